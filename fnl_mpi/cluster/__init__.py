@@ -1,0 +1,1 @@
+"""Launchers, job arrays, signals and the Monte Carlo work loop."""

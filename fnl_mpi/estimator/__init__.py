@@ -1,0 +1,1 @@
+"""The cubic statistic, its realizations and its normalization."""

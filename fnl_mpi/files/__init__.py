@@ -1,0 +1,1 @@
+"""Maps, beams, spectra and the HDF5 store."""

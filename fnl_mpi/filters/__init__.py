@@ -1,0 +1,1 @@
+"""From observed maps to the filtered sky x."""

@@ -1,0 +1,1 @@
+"""Gaussian and non-Gaussian skies."""

@@ -1,0 +1,1 @@
+"""Harmonic coefficients, grids and transforms on the sphere."""

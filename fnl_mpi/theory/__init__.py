@@ -1,0 +1,1 @@
+"""Cosmology, bispectrum templates and the isotropic Fisher matrix."""
