@@ -1,0 +1,103 @@
+"""The cosmological model, and what CAMB computes from it: power spectra and transfer functions."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import asdict, dataclass
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from fnl_mpi.errors import InputError
+
+MAX_LMAX = 6000
+
+# Lensing moves power from small scales to every l, so the spectra are never computed to less than this.
+_SPECTRA_LMAX_STEPS = (2500, 4000, MAX_LMAX)
+
+
+@dataclass(frozen=True)
+class Cosmology:
+    """A flat cosmology, with CAMB's names and units. The defaults are those of Planck 2018."""
+
+    H0: float = 67.36
+    ombh2: float = 0.02237
+    omch2: float = 0.12
+    mnu: float = 0.06
+    tau: float = 0.0544
+    As: float = 2.1e-9
+    ns: float = 0.9649
+    pivot_scalar: float = 0.05
+    nrun: float = 0.0
+    nnu: float = 3.044
+    w: float = -1.0
+    TCMB: float = 2.7255
+
+    def potential_power(self, k: np.ndarray) -> np.ndarray:
+        """P(k) of Φ = (3/5) ζ in Mpc³, for k in 1/Mpc: (9/25) 2π² A_s k⁻³ (k/k₀)^(n_s − 1 + ½ n_run ln k/k₀)."""
+        log_k = np.log(k / self.pivot_scalar)
+        return 9 / 25 * 2 * np.pi**2 * self.As / k**3 * np.exp((self.ns - 1 + self.nrun * log_k / 2) * log_k)
+
+
+@dataclass(frozen=True, eq=False)
+class Spectra:
+    """C_l from l = 0, zero below l = 2.
+
+    lensed, unlensed: (3, 3, lmax + 1) for T, E, B, in μK².
+    potential: (2, lmax + 1), the cross spectra C^Tφ and C^Eφ with the lensing potential, in μK.
+    """
+
+    lensed: np.ndarray
+    unlensed: np.ndarray
+    potential: np.ndarray
+
+
+def spectra(cosmology: Cosmology, lmax: int) -> Spectra:
+    """CAMB's power spectra up to lmax."""
+    if lmax > MAX_LMAX:
+        raise InputError(f"lmax = {lmax} is above the limit of {MAX_LMAX}: lower it.")
+    whole = _spectra(cosmology, min(step for step in _SPECTRA_LMAX_STEPS if step >= lmax))
+    return Spectra(*(table[..., : lmax + 1].copy() for table in (whole.lensed, whole.unlensed, whole.potential)))
+
+
+@lru_cache(maxsize=8)
+def _spectra(cosmology: Cosmology, lmax: int) -> Spectra:
+    with camb_faults():
+        import camb
+
+        parameters = camb_parameters(cosmology)
+        parameters.set_for_lmax(lmax, lens_potential_accuracy=1)
+        results = camb.get_results(parameters)
+        lensed = results.get_lensed_scalar_cls(lmax, CMB_unit="muK", raw_cl=True)
+        unlensed = results.get_unlensed_scalar_cls(lmax, CMB_unit="muK", raw_cl=True)
+        potential = results.get_lens_potential_cls(lmax, CMB_unit="muK", raw_cl=True)
+    if not (np.isfinite(lensed).all() and (lensed[2:, :2] > 0).all()):
+        raise InputError("[cosmology] gives power spectra that are not positive: check its values and their units.")
+    return Spectra(_as_matrix(lensed), _as_matrix(unlensed), potential[:, 1:].T)
+
+
+def _as_matrix(columns: np.ndarray) -> np.ndarray:
+    """CAMB's columns TT, EE, BB, TE as (3, 3, lmax + 1)."""
+    matrix = np.zeros((3, 3, len(columns)))
+    matrix[0, 0], matrix[1, 1], matrix[2, 2], matrix[0, 1] = columns.T
+    matrix[1, 0] = matrix[0, 1]
+    return matrix
+
+
+def camb_parameters(cosmology: Cosmology) -> Any:
+    """A new CAMBparams for this cosmology."""
+    import camb
+
+    return camb.set_params(**asdict(cosmology))
+
+
+@contextmanager
+def camb_faults() -> Iterator[None]:
+    """Turn CAMB's refusal of a cosmology into an InputError."""
+    from camb.baseconfig import CAMBError, CAMBFortranError, CAMBValueError
+
+    try:
+        yield
+    except (CAMBError, CAMBFortranError, CAMBValueError) as error:
+        reason = " ".join(str(error).split())
+        raise InputError(f"[cosmology] is refused by CAMB ({reason}): check its values and their units.") from error
