@@ -102,7 +102,7 @@ class Team:
         from mpi4py.util import pkl5
 
         self.barrier()
-        return self.broadcast(pkl5.Intracomm(self.comm).gather(value))  # type: ignore[return-value]
+        return self.broadcast(pkl5.Intracomm(self.comm).gather(value) or [])
 
     @overload
     def on_root(self, action: Callable[[], T], broadcast: Literal[True] = True) -> T: ...

@@ -1,0 +1,115 @@
+"""The Monte Carlo's work loop: teams of ranks make the realizations that are not on the disk yet."""
+
+import logging
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from functools import partial
+
+from fnl_mpi.cluster.tasks import Task
+from fnl_mpi.errors import FnlError
+from fnl_mpi.files.atomic import remove_abandoned
+from fnl_mpi.files.realizations import RealizationSet, Survey
+from fnl_mpi.files.store import Record
+from fnl_mpi.parallel import Team
+from fnl_mpi.progress import progress
+
+logger = logging.getLogger(__name__)
+
+# A team splits a few dozen radial shells, so ranks beyond this would add only messages.
+LARGEST_DEFAULT_TEAM = 32
+POLL_SECONDS = 2.0
+
+
+def default_team_size(ranks: int, work: int) -> int:
+    """Teams of one waste nothing on messages, so ranks pair up only when they outnumber the realizations."""
+    return max(1, min(ranks // work, LARGEST_DEFAULT_TEAM))
+
+
+def survey_together(realizations: RealizationSet, world: Team, indices: Sequence[int] | None = None) -> Survey:
+    """`RealizationSet.survey` with the reading spread over the ranks. All get the result, or the same refusal."""
+    part: Survey | FnlError
+    try:
+        part = realizations.survey(world.share(range(realizations.count) if indices is None else indices))
+    except FnlError as error:
+        part = error
+    surveys = []
+    for other in world.gather(part):
+        if isinstance(other, FnlError):
+            raise other
+        surveys.append(other)
+    return Survey(*(sorted(index for indices in state for index in indices) for state in zip(*surveys, strict=True)))
+
+
+def run_campaign(
+    realizations: RealizationSet,
+    make_worker: Callable[[Team], Callable[[int], Record]],
+    world: Team,
+    *,
+    task: Task | None = None,
+    ranks_per_team: int | None = None,
+    label: str = "realizations",
+) -> None:
+    """Make the missing and damaged realizations of the task, or of the whole set. Returns when all teams are done.
+
+    `make_worker(team)` is called on all ranks of a team, once, and only if that team has work. The worker is called
+    likewise with an index, and rank 0 of the team stores its record.
+    """
+    plan = world.on_root(lambda: _plan(realizations, task))
+    survey = survey_together(realizations, world, plan)
+    wanted = set(survey.todo)
+    todo = [index for index in plan if index in wanted]
+    whose = label if task is None else f"{label}, {task}"
+    for index in survey.damaged:
+        logger.warning("%s is damaged, and will be made again", realizations.path(index))
+    if not todo:
+        logger.info("%s: nothing to make, %d done already", whose, len(survey.done))
+        return
+    team, number, teams = world.split(ranks_per_team or default_team_size(world.size, len(todo)))
+    logger.info(
+        "%s: %d to make, %d done already; %d rank(s) in %d team(s), %d thread(s) a rank",
+        *(whose, len(todo), len(survey.done), world.size, teams, world.threads),
+    )
+    with progress(label, len(todo)) as advance, _follow(realizations, survey, advance, world) as finished:
+        worker = None
+        for index in todo[number::teams]:
+            # Tasks may overlap, so another may have made it since the survey.
+            if team.on_root(partial(realizations.survey, [index])).todo:
+                worker = worker or make_worker(team)
+                team.on_root(partial(realizations.write, index, worker(index)))
+            finished(index)
+        world.barrier()
+
+
+def _plan(realizations: RealizationSet, task: Task | None) -> list[int]:
+    realizations.require_unchanged()
+    remove_abandoned(realizations.folder)
+    return task.plan(realizations.count, realizations.folder) if task else list(range(realizations.count))
+
+
+@contextmanager
+def _follow(
+    realizations: RealizationSet, survey: Survey, advance: Callable[[int], None], world: Team
+) -> Iterator[Callable[[int], None]]:
+    """Count the whole job's progress on rank 0. Teams do not talk, so a thread watches their files appear."""
+    waiting, missing = set(survey.todo), set(survey.missing)
+    lock, over = threading.Lock(), threading.Event()
+
+    def count(indices: set[int]) -> None:
+        with lock:
+            if news := waiting & indices:
+                waiting.difference_update(news)
+                advance(len(news))
+
+    def watch() -> None:
+        while not over.wait(POLL_SECONDS):
+            with suppress(OSError):
+                count(realizations.present() & missing)
+
+    if world.rank == 0 and world.size > 1:
+        threading.Thread(target=watch, daemon=True).start()
+    try:
+        yield lambda index: count({index})
+        count(set(survey.todo))
+    finally:
+        over.set()
