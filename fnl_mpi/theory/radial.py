@@ -13,8 +13,11 @@ from fnl_mpi.theory.cosmology import Cosmology
 from fnl_mpi.theory.shapes import LOCAL, Shape
 from fnl_mpi.theory.transfer import Transfer, transfer_functions
 
-# α_l(r) is zero beyond the horizon, but for the blur that the end of the range of k gives it. In Mpc.
-_HORIZON_MARGIN = 300.0
+# α_l(r) is zero beyond the horizon but for some ringing, which averages out if the integral fades away. In Mpc.
+_HORIZON_MARGIN = 1000.0
+_FADE = 800.0
+# Terms with no α reach much farther: this many times the distance of last scattering.
+_FAR_REACH = 3.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,14 +39,15 @@ def radial_functions(shape: Shape, cosmology: Cosmology, lmax: int, nfield: int)
     """The radial functions of each factor of a shape. For the local shape they are α and β."""
     transfer = transfer_functions(cosmology, lmax)
     factors = shape.sample(transfer.k, cosmology)
-    reach = transfer.horizon + _HORIZON_MARGIN if shape == LOCAL else 2 * transfer.last_scattering
+    reach = transfer.horizon + _HORIZON_MARGIN if shape == LOCAL else _FAR_REACH * transfer.last_scattering
     r, sampled = _project(transfer, factors.tobytes(), reach)
 
     # Only what is nearly flat in l is interpolated: a factor that goes as kⁿ gives about lⁿ⁺¹ at last scattering.
     size = _rough_size(transfer, factors, np.arange(max(lmax, transfer.ells[-1]) + 1))[:, None, :, None]
     values = transfer.interpolation(lmax) @ (sampled[:, :nfield] / size[:, :, transfer.ells])
     values *= size[:, :, : lmax + 1]
-    return RadialFunctions(r, r**2 * np.gradient(r), values, transfer.last_scattering)
+    fade = np.sin(np.pi / 2 * np.minimum((r[-1] - r) / _FADE, 1)) ** 2
+    return RadialFunctions(r, r**2 * np.gradient(r) * fade, values, transfer.last_scattering)
 
 
 def _rough_size(transfer: Transfer, factors: np.ndarray, ells: np.ndarray) -> np.ndarray:

@@ -10,7 +10,7 @@ from fnl_mpi.errors import InputError
 from fnl_mpi.theory.cosmology import MAX_LMAX, Cosmology, camb_faults, camb_parameters
 
 # Nearby values of lmax share one calculation.
-_LMAX_STEPS = (130, 400, 1000, 1500, 2000, 2500, 3000, 4000, 5000, MAX_LMAX)
+_LMAX_STEPS = (64, 400, 1000, 1500, 2000, 2500, 3000, 4000, 5000, MAX_LMAX)
 # The share of the range of k over which integrals fade out. A sharp end would make α_l(r) ring in r.
 _FADE = 0.2
 
@@ -54,10 +54,14 @@ def _transfer_functions(cosmology: Cosmology, lmax: int) -> Transfer:
 
         parameters = camb_parameters(cosmology)
         parameters.DoLensing = False
-        parameters.set_for_lmax(lmax + 100, max_eta_k=2500 + 2 * lmax, lens_potential_accuracy=0)
+        # CAMB's steps in k resolve j_l(kr) only up to k = 2 l_max / horizon, so ask for more multipoles than we keep.
+        k_horizon = max(3000, 2.5 * lmax + 500)
+        parameters.set_for_lmax(int(k_horizon / 2), max_eta_k=k_horizon, lens_potential_accuracy=0)
         # By default CAMB ends each Δ_l(k) as soon as C_l has converged, which is too soon for α_l(r).
         parameters.Accuracy.BessIntBoost = 20
         parameters.Accuracy.lSampleBoost = 2
+        parameters.Accuracy.TimeStepBoost = 2
+        parameters.Accuracy.IntkAccuracyBoost = 1.5
         results = camb.get_transfer_functions(parameters)
         data = results.get_cmb_transfer_data()
     ells, k = np.array(data.L, dtype=int), np.array(data.q)
@@ -69,7 +73,8 @@ def _transfer_functions(cosmology: Cosmology, lmax: int) -> Transfer:
     # CAMB ends its grid with logarithmic steps, which do not resolve j_l(kr).
     coarse = np.flatnonzero(np.diff(k) * results.tau0 > 2.0)
     count = coarse[0] + 1 if len(coarse) else len(k)
-    k, delta = k[:count], delta[..., :count]
+    kept = np.searchsorted(ells, lmax) + 4
+    ells, k, delta = ells[:kept], k[:count], delta[:, :kept, :count]
     fade = np.sin(np.pi / 2 * np.minimum((1 - k / k[-1]) / _FADE, 1)) ** 2
     measure = 2 / np.pi * k**2 * np.gradient(k) * fade
     return Transfer(ells, k, measure, delta, results.tau0 - results.tau_maxvis, results.tau0)
