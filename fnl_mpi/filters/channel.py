@@ -26,3 +26,17 @@ class Channel:
     @property
     def nfield(self) -> int:
         return len(self.beam)
+
+    @property
+    def lmax(self) -> int:
+        """The highest multipole that the channel sees: the end of its beam."""
+        return self.beam.shape[1] - 1
+
+    @property
+    def kept(self) -> np.ndarray:
+        """Which pixels of each of the maps I, or I, Q, U, have any weight."""
+        return np.array([self.weight[row] > 0 for row in (0, 1, 3)[: self.nfield]])
+
+    def field_weight(self, field: int) -> np.ndarray:
+        """The weight of each pixel for T, or averaged over Q and U for E and B."""
+        return self.weight[0] if field == 0 else (self.weight[1] + self.weight[3]) / 2

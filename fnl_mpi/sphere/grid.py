@@ -1,0 +1,148 @@
+"""Sets of rings on the sphere, and ducc0's transforms on them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+from typing import Any
+
+import ducc0
+import numpy as np
+
+from fnl_mpi.sphere import alm as harmonics
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """Rings of equally spaced pixels, from north to south. A map on the grid holds them one after another.
+
+    Maps have shape (1, npix) for a scalar, (2, npix) for Q, U or (3, npix) for I, Q, U, and go with the
+    coefficients T, or E, B, or T, E, B. Transforms keep the precision of their input.
+
+    area: the quadrature weight of one pixel of each ring, in sr.
+    origin: where each ring starts in a map of the whole grid that this one was selected from.
+    """
+
+    theta: np.ndarray
+    nphi: np.ndarray
+    phi0: np.ndarray
+    area: np.ndarray
+    origin: np.ndarray
+
+    @staticmethod
+    @lru_cache(maxsize=8)
+    def healpix(nside: int) -> Grid:
+        """The pixel centres of a HEALPix map in RING order."""
+        rings = ducc0.healpix.Healpix_Base(nside, "RING").sht_info()
+        area = np.full(len(rings["theta"]), np.pi / (3 * nside**2))
+        return Grid(rings["theta"], rings["nphi"].astype(int), rings["phi0"], area, rings["ringstart"].astype(int))
+
+    @staticmethod
+    @lru_cache(maxsize=128)
+    def gauss_legendre(degree: int) -> Grid:
+        """The grid that integrates exactly a product of fields whose band limits add up to `degree`.
+
+        Such a product holds nothing above m = degree·sin θ, but for an Airy tail of width degree^⅓ that has fallen
+        to rounding level after ten widths. Rings near the poles are shortened accordingly.
+        """
+        nrings = degree // 2 + 1
+        theta = ducc0.misc.GL_thetas(nrings)
+        needed = np.minimum(degree, degree * np.sin(theta) + 10 * np.cbrt(degree) + 10).astype(int) + 1
+        nphi = np.array([ducc0.fft.good_size(int(count), True) for count in needed])
+        area = ducc0.misc.GL_weights(nrings, 1) / nphi
+        return Grid(theta, nphi, np.zeros(nrings), area, np.cumsum(nphi) - nphi)
+
+    @property
+    def nrings(self) -> int:
+        return len(self.theta)
+
+    @cached_property
+    def npix(self) -> int:
+        return int(self.nphi.sum())
+
+    @cached_property
+    def start(self) -> np.ndarray:
+        """Where each ring starts in a map on this grid."""
+        return np.cumsum(self.nphi) - self.nphi
+
+    def select(self, keep: np.ndarray) -> Grid:
+        """The rings for which `keep` is true."""
+        return Grid(self.theta[keep], self.nphi[keep], self.phi0[keep], self.area[keep], self.origin[keep])
+
+    def split(self, index: int, count: int) -> Grid:
+        """Share `index` of `count`. Mirror rings stay together, because a transform does both for the price of one."""
+        if count == 1:
+            return self
+        _, pair = np.unique(np.round(np.abs(self.theta - np.pi / 2), 10), return_inverse=True)
+        return self.select(pair % count == index)
+
+    def extract(self, maps: np.ndarray) -> np.ndarray:
+        """This grid's pixels, out of maps on the whole grid. If it has them all, this is `maps` itself."""
+        if self.npix == maps.shape[-1]:
+            return maps
+        rings = [maps[..., first : first + count] for first, count in zip(self.origin, self.nphi, strict=True)]
+        return np.concatenate([maps[..., :0], *rings], axis=-1)
+
+    def pixel_areas(self) -> np.ndarray:
+        return np.repeat(self.area, self.nphi)
+
+    def integrate(self, values: np.ndarray) -> float:
+        """∫ dΩ of one map, of shape (npix,)."""
+        return float(np.add.reduceat(values, self.start, dtype=np.float64) @ self.area) if self.nrings else 0.0
+
+    def synthesis(self, alm: np.ndarray, threads: int = 1, *, out: np.ndarray | None = None) -> np.ndarray:
+        """Y a: the values of the fields at the pixel centres."""
+        maps = np.empty((len(alm), self.npix), dtype=alm.real.dtype) if out is None else out
+        if self.nrings:
+            lmax = harmonics.lmax_of(alm)
+            for rows, spin in _spins(len(alm)):
+                ducc0.sht.synthesis(
+                    alm=alm[rows], map=maps[rows], lmax=lmax, spin=spin, nthreads=threads, **self._geometry
+                )
+        return maps
+
+    def adjoint_synthesis(
+        self, maps: np.ndarray, lmax: int, threads: int = 1, *, quadrature: bool = False
+    ) -> np.ndarray:
+        """Yᵀ m: the sum over pixels of Y*_lm times the maps. With `quadrature` it is the integral over the sphere."""
+        alm = np.zeros((len(maps), harmonics.size(lmax)), dtype=np.result_type(maps.dtype, np.complex64))
+        if self.nrings:
+            for rows, spin in _spins(len(maps)):
+                ducc0.sht.adjoint_synthesis(
+                    map=maps[rows],
+                    alm=alm[rows],
+                    lmax=lmax,
+                    spin=spin,
+                    nthreads=threads,
+                    ringfactor=self.area if quadrature else None,
+                    **self._geometry,
+                )
+        return alm
+
+    def resample_masses(
+        self, masses: np.ndarray, target: Grid, lmax: int, *, spin: int = 0, threads: int = 1
+    ) -> np.ndarray:
+        """Masses on `target` with the same sums against every field of band limit `lmax` as `masses` have here.
+
+        `target` must integrate degree 2·lmax exactly. With a spin, `masses` has its two real components as rows.
+        """
+        if not target.nrings:
+            return np.zeros((len(masses), 0))
+        options = {"lmax": lmax, "spin": spin, "nthreads": threads}
+        moments = ducc0.sht.adjoint_synthesis(map=masses.astype(np.float64), **options, **self._geometry)
+        return ducc0.sht.synthesis(alm=moments, ringfactor=target.area, **options, **target._geometry)
+
+    @cached_property
+    def _geometry(self) -> dict[str, Any]:
+        return {
+            "theta": self.theta,
+            "nphi": self.nphi.astype(np.uint64),
+            "phi0": self.phi0,
+            "ringstart": self.start.astype(np.uint64),
+            "theta_interpol": True,
+        }
+
+
+def _spins(nfield: int) -> list[tuple[slice, int]]:
+    """The rows that are transformed together, and their spin."""
+    return {1: [(slice(0, 1), 0)], 2: [(slice(0, 2), 2)], 3: [(slice(0, 1), 0), (slice(1, 3), 2)]}[nfield]
