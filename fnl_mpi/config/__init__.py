@@ -11,7 +11,7 @@ from fnl_mpi.config.settings import (
     MonteCarloSettings,
     ParallelSettings,
 )
-from fnl_mpi.config.sources import BeamSource, MapSource, SpectrumSource
+from fnl_mpi.config.sources import BeamSource, MapSource, MaskSource, SpectrumSource
 
 __all__ = [
     "MAX_L",
@@ -22,6 +22,7 @@ __all__ = [
     "EstimatorSettings",
     "FilterSettings",
     "MapSource",
+    "MaskSource",
     "MonteCarloSettings",
     "ParallelSettings",
     "SpectrumSource",

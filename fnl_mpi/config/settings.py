@@ -7,7 +7,7 @@ from typing import Annotated, Any, Self
 
 from pydantic import BeforeValidator, Field, StrictBool, model_validator
 
-from fnl_mpi.config.sources import BeamSource, MapSource, SpectrumSource, TemperatureUnit
+from fnl_mpi.config.sources import BeamSource, MapSource, MaskSource, SpectrumSource, TemperatureUnit
 from fnl_mpi.config.table import ONE_OR_MORE, Integer, KeyFault, Location, Number, Table, one_of
 from fnl_mpi.theory.cosmology import Cosmology
 from fnl_mpi.theory.shapes import SHAPE_NAMES
@@ -21,6 +21,7 @@ Positive = Annotated[Number, Field(gt=0)]
 Count = Annotated[Integer, Field(ge=1)]
 Width = Annotated[Number, Field(ge=0, le=5400)]
 Maps = Annotated[tuple[MapSource, ...], ONE_OR_MORE]
+Masks = Annotated[tuple[MaskSource, ...], ONE_OR_MORE]
 
 
 class Section(Table):
@@ -37,7 +38,7 @@ class ChannelSettings(Section):
 
     map: MapSource
     unit: TemperatureUnit | None = None
-    mask: Maps = ()
+    mask: Masks = ()
     beam: BeamSource | None = None
     beam_fwhm_arcmin: Width | None = None
     pixel_window: StrictBool = True
@@ -50,7 +51,7 @@ class ChannelSettings(Section):
 
     map_pol: MapSource | None = None
     polcconv: Annotated[str, one_of("COSMO", "IAU")] | None = None
-    mask_pol: Maps | None = None
+    mask_pol: Masks | None = None
     beam_pol: BeamSource | None = None
     beam_pol_fwhm_arcmin: Width | None = None
     noise_pol_rms: Positive | None = None
@@ -176,8 +177,8 @@ class Config(Section):
     """A whole analysis. `path` is the file that it was read from, if any; all other paths are absolute."""
 
     output: Location
-    mask: Maps = ()
-    mask_pol: Maps | None = None
+    mask: Masks = ()
+    mask_pol: Masks | None = None
     spectrum: SpectrumSource | None = None
     channel: Annotated[tuple[ChannelSettings, ...], ONE_OR_MORE]
     cosmology: Annotated[Cosmology, BeforeValidator(_cosmology)] = Cosmology()

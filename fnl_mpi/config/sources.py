@@ -3,9 +3,9 @@
 from pathlib import Path
 from typing import Annotated, Any, Self
 
-from pydantic import BeforeValidator, model_validator
+from pydantic import BeforeValidator, Field, StrictBool, model_validator
 
-from fnl_mpi.config.table import Location, Table, one_of
+from fnl_mpi.config.table import Location, Number, Table, one_of
 from fnl_mpi.files.units import squared_unit, temperature_unit
 
 FRAMES = ("galactic", "equatorial", "ecliptic")
@@ -70,6 +70,13 @@ class MapSource(Source):
     def named(self) -> tuple[str, ...]:
         """The columns that the user chose, if any."""
         return (self.column,) if self.column else self.columns or ()
+
+
+class MaskSource(MapSource):
+    """A mask. It keeps values of at least `threshold`, after `invert` has turned each value m into 1 − m."""
+
+    threshold: Annotated[Number, Field(gt=0, le=1)] | None = None
+    invert: StrictBool | None = None
 
 
 class BeamSource(Source):
