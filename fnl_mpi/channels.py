@@ -95,7 +95,7 @@ def masked_maps(maps: ArrayLike, channel: Channel, name: str = "maps") -> np.nda
 def as_maps(values: Any, name: str) -> np.ndarray:
     """Copy one or more HEALPix maps to float64 (rows, npix), with NaN in every bad or masked element."""
     try:
-        maps = np.atleast_2d(np.ma.array(values, dtype=float, copy=True).filled(np.nan))
+        maps: np.ndarray = np.atleast_2d(np.ma.array(values, dtype=float, copy=True).filled(np.nan))
     except (TypeError, ValueError):
         raise InputError(f"{name} must be an array of numbers.") from None
     if maps.ndim != 2 or maps.size == 0 or maps.shape[1] != 12 * nside_of(maps) ** 2:

@@ -181,7 +181,7 @@ def _read_header(file: Any, path: Path) -> tuple[dict[str, Any], int]:
                 card.verify("silentfix+ignore")
             keywords = {key: value for key, value in header.items() if isinstance(value, str | int | float)}
             sizes = ("NAXIS1", "NAXIS2", "TFIELDS") if "TFIELDS" in keywords else ("NAXIS",)
-            if not all(isinstance(keywords[key], int) and keywords[key] >= 0 for key in sizes):
+            if not all(isinstance(header[key], int) and header[key] >= 0 for key in sizes):
                 raise ValueError("impossible size")
             if keywords.get("ZIMAGE"):
                 raise InputError(f"{path} holds a compressed image, not a HEALPix table.")

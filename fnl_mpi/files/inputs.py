@@ -25,6 +25,9 @@ from fnl_mpi.filters.channel import Channel
 
 log = logging.getLogger(__name__)
 
+# The share of pixels that may be exactly zero by chance, in a map stored with few digits.
+_USUAL_ZEROS = 1e-3
+
 
 @dataclass(frozen=True)
 class FileSummary:
@@ -159,12 +162,15 @@ def _fill_weight(inputs: Inputs, layout: Layout, part: Part, weight: np.ndarray,
     if part.polarized:
         facts["convention"] = layout.polcconv
     facts["bad pixels"] = rules.drop_bad_pixels(keep, np.isnan(values).any(axis=0), str(file.path))
+    zero = values[0] == 0
 
     noise_name = f"{noise.file.path} ({', '.join(noise.columns)})" if noise.file else f"{role}, {noise.description}"
     noise.fill(weight, layout.nside, noise_name)
     inputs.fingerprint[f"{role} noise"] = digest(weight)
     rules.apply_mask(weight, keep, noise_name)
     observed = weight[0] > 0
+    if (zeros := np.count_nonzero(zero & observed)) > _USUAL_ZEROS * file.npix:
+        log.warning("%s is exactly zero in %d kept pixels. If they are cut or unobserved, mask them", file.path, zeros)
     low, high = (float(value) ** -0.5 for value in (weight[0].max(), weight[0].min(where=observed, initial=np.inf)))
     noise_facts = {"noise": noise.description, "noise range": f"{low:.4g} to {high:.4g} uK per pixel"}
     if noise.file:

@@ -127,6 +127,8 @@ def _one_column(file: MapFile, source: MapSource | None, known: tuple[str, ...],
         return named
     if column := file.find(known):
         return [column]
+    if len(file.names) == 1 and file.names[0] in (*HIT_NAMES, *VARIANCE_NAMES):
+        raise InputError(f"{key} must hold {wanted}, but the only column of {file.path} is {file.names[0]}.")
     if len(file.names) == 1:
         return file.names
     raise file.cannot_choose(wanted, key)

@@ -22,6 +22,8 @@ _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+# What each byte that is not UTF-8 stands for, keyed by the code point that "surrogateescape" gives it.
+_WINDOWS_1252 = {0xDC00 + byte: bytes([byte]).decode("cp1252", errors="replace") for byte in range(128, 256)}
 _SIGNATURES = {
     b"SIMPLE  =": "a FITS file",
     b"\x89PNG": "a PNG picture",
@@ -80,8 +82,8 @@ def read_text(path: Path, wanted: str) -> str:
     try:
         text = raw.decode(_encoding(raw))
     except UnicodeDecodeError:
-        log.warning("%s is not UTF-8; reading it as Windows-1252", path)
-        text = raw.decode("cp1252", errors="replace")
+        log.warning("%s is not UTF-8; reading its other bytes as Windows-1252", path)
+        text = raw.decode("utf-8", errors="surrogateescape").translate(_WINDOWS_1252)
     if "\0" in text:
         raise InputError(f"{path} is a binary file, not {wanted}.")
     return text.replace("\ufeff", "").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
