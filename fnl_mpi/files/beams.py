@@ -112,6 +112,8 @@ def _choose(columns: Columns, values: np.ndarray, ell: int | None, chosen: str |
         raise InputError(f"{columns.path} holds {columns.listing}: a power, where a beam is the amplitude b_l.")
     # An error column, like the third of WMAP's files, is told from a beam by not starting near 1.
     others = [index for index in range(len(values)) if index != ell]
+    if not others:
+        raise InputError(f"{columns.path} has a column of l but none of b_l.")
     beams = [index for index in others if abs(values[index, 2] - 1) < 0.2] or others[:1]
     if len(beams) != 1:
         raise InputError(

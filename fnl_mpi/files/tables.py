@@ -95,7 +95,9 @@ def from_text(path: Path, wanted: str) -> Columns:
     if (gaps := (cells_by_row == "").any(axis=1)).any():
         counts = (cells_by_row != "").sum(axis=1)
         odd = np.argmax(counts != np.median(counts)) if np.ptp(counts) else np.argmax(gaps)
-        raise InputError(f"{path}, line {numbers[odd]}: this row has {counts[odd]} numbers, unlike the others.")
+        raise InputError(
+            f"{path}, line {numbers[odd]}: this row fills {counts[odd]} of the columns, unlike the others."
+        )
     commas, points = ((np.char.find(cells_by_row, mark) >= 0).any(axis=1) for mark in ",.")
     if commas.any() and points.any():
         raise InputError(
@@ -125,7 +127,7 @@ def _to_float(cell: str) -> float:
 
 
 def _names(above: list[str], used: np.ndarray) -> list[str]:
-    """The column names: the lowest line above the numbers with a word for each column, preferring one that names l."""
+    """The column names: the lowest line above the numbers with a word for each column, best one that starts with l."""
     found = []
     for line in reversed(above):
         # CLASS numbers its names, as in "2:TT". A unit in brackets is not a name of its own.
@@ -137,4 +139,4 @@ def _names(above: list[str], used: np.ndarray) -> list[str]:
             cells = [cell for cell in cells if cell]
         if len(cells) == used.sum():
             found.append([cell.upper() for cell in cells])
-    return next((names for names in found if set(names) & set(ELL_NAMES)), found[0] if found else [])
+    return max(found, key=lambda names: (names[0] in ELL_NAMES, bool(set(names) & set(ELL_NAMES))), default=[])

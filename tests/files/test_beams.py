@@ -37,6 +37,7 @@ def test_several_unnamed_beams_need_a_choice(tmp_path):
     ("columns", "header", "message"),
     [
         ((ELL[::5], BEAM[0, ::5]), "", "binned"),
+        ((ELL,), "l", "none of b_l"),
         ((ELL / 10, BEAM[0]), "", "not over l"),
         ((ELL[10:], BEAM[0, 10:]), "", "covers only l = 10"),
         ((ELL, 100 * BEAM[0]), "", "near 1 at low l"),

@@ -32,6 +32,7 @@ def parse(folder, content):
         CLEAN.replace("e-3", "-003"),
         "2018 best fit of Planck\n\n" + CLEAN + "# the end\n",
         "# 1:l  2:TT  3:TE\n# in two rows\n" + CLEAN[8:],
+        "l TT TE\n- l uK2\n" + CLEAN[8:],
         "# l  TT [uK^2]  TE (uK^2)\n" + CLEAN[8:],
         '"l","TT","TE"\n"2","1016.5","-0.25"\n"3","963.75","0.0015"',
     ],
@@ -45,7 +46,7 @@ def test_ways_of_saving_a_table(tmp_path, content):
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        (CLEAN + "4 900.1\n", "line 4: this row has 2 numbers"),
+        (CLEAN + "4 900.1\n", "line 4: this row fills 2 of the columns"),
         (CLEAN + "4 n/a 1\n", "line 4: 'n/a' is not a number"),
         (CLEAN.replace("-0.25", "*****"), r"line 2: '\*+' is not a number"),
         (CLEAN.replace("1016.5", "1,016"), "comma in a number on line 2"),
