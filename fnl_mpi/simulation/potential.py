@@ -14,7 +14,7 @@ from fnl_mpi.theory.shapes import LOCAL
 from fnl_mpi.theory.transfer import Transfer, transfer_functions
 
 # In Mpc: the innermost shell, how far the outermost lies beyond the horizon, and the half-width of the dense layer.
-_NEAREST = 500.0
+_NEAREST = 300.0
 _BEYOND = 50.0
 _LAYER = 230.0
 
@@ -59,10 +59,11 @@ def _shell_coordinate(offset: np.ndarray, lmax: int) -> np.ndarray:
     """Grows by one from shell to shell, as a function of the distance from last scattering in Mpc.
 
     Across the last-scattering layer the step resolves the smallest wavelength that reaches lmax.
-    Away from it, each step is a quarter of the distance.
+    Away from it, each step is a quarter of the distance, but under 1500 Mpc for the sake of the late ISW effect.
     """
     step = np.clip(16000 / lmax, 4, 25)
-    return _LAYER / step * np.sqrt(np.pi) / 2 * erf(offset / _LAYER) + 4 * np.arcsinh(offset / _LAYER)
+    layer = _LAYER / step * np.sqrt(np.pi) / 2 * erf(offset / _LAYER)
+    return layer + 4 * np.arcsinh(offset / _LAYER) + offset / 1500
 
 
 def _covariance(cosmology: Cosmology, transfer: Transfer, r: np.ndarray, lmax: int) -> np.ndarray:

@@ -8,7 +8,7 @@ import numpy as np
 from fnl_mpi.errors import InputError
 from fnl_mpi.theory.cosmology import Cosmology, spectra
 from fnl_mpi.theory.secondary import lensing_template, point_source_template
-from fnl_mpi.theory.shapes import PRIMORDIAL, Shape, shape_name
+from fnl_mpi.theory.shapes import PRIMORDIAL, Shape, shape_names
 from fnl_mpi.theory.shells import fit_shells
 from fnl_mpi.theory.template import Template
 
@@ -24,9 +24,7 @@ def build_templates(
     inverse_covariance: (nfield, nfield, lmax + 1) for T or T, E, in 1/μK². It is (C_l + n/B_l²)⁻¹, with zero rows
     and columns where a field is not used; the templates' factors are zero there, and below l = 2.
     """
-    names = [shape_name(shape) for shape in shapes]
-    if repeated := [name for name in names if names.count(name) > 1]:
-        raise InputError(f"shapes: '{repeated[0]}' is given twice; each shape needs a name of its own.")
+    names = shape_names(shapes)
     nfield, lmax = len(inverse_covariance), inverse_covariance.shape[-1] - 1
     used = (np.einsum("ffl->fl", inverse_covariance) > 0) & (np.arange(lmax + 1) >= 2)
     if not used.any():

@@ -10,7 +10,7 @@ from fnl_mpi.errors import InputError
 from fnl_mpi.theory.build import build_templates
 from fnl_mpi.theory.cosmology import MAX_LMAX, Cosmology, spectra
 from fnl_mpi.theory.fisher import fisher_matrix
-from fnl_mpi.theory.shapes import Shape, shape_name
+from fnl_mpi.theory.shapes import Shape, shape_names
 
 _ARCMIN = np.pi / (180 * 60)
 _DEFAULT_COSMOLOGY = Cosmology()
@@ -35,7 +35,7 @@ def forecast(
     if isinstance(shapes, str) or not shapes:
         raise InputError("--shapes needs a list of one or more shapes, such as local.")
     try:
-        names = [shape_name(shape) for shape in shapes]
+        names = shape_names(shapes)
     except InputError as error:
         raise InputError(f"--{error}") from None
 

@@ -57,7 +57,7 @@ class Shape:
         for factor in self.factors:
             exponent, function = (factor.exponent, factor.times) if isinstance(factor, Power) else (0.0, factor)
             values = np.asarray(1.0 if function is None else function(k.copy()))
-            if values.shape not in ((), k.shape) or not np.isrealobj(values) or not np.isfinite(values).all():
+            if values.shape not in ((), k.shape) or values.dtype.kind not in "biuf" or not np.isfinite(values).all():
                 raise InputError(
                     f"shape '{self.name}': each function must return one real, finite value for each k "
                     f"from {k.min():.1e} to {k.max():.1e} per Mpc."
@@ -112,6 +112,14 @@ def shape_name(shape: str | Shape) -> str:
     if shape not in SHAPE_NAMES:
         raise InputError(f"shapes: {shape!r} is unknown; choose from {', '.join(SHAPE_NAMES)}.")
     return shape
+
+
+def shape_names(shapes: Sequence[str | Shape]) -> list[str]:
+    """The names of a list of shapes, having checked that each is known and that none repeats."""
+    names = [shape_name(shape) for shape in shapes]
+    if repeated := [name for name in names if names.count(name) > 1]:
+        raise InputError(f"shapes: '{repeated[0]}' is given twice; each shape needs a name of its own.")
+    return names
 
 
 def shape_digest(shape: str | Shape, cosmology: Cosmology) -> str:
