@@ -12,8 +12,9 @@ from fnl_mpi.errors import InputError
 
 MAX_LMAX = 6000
 
-# Lensing moves power from small scales to every l, so the spectra are never computed to less than this.
-_SPECTRA_LMAX_STEPS = (2500, 4000, MAX_LMAX)
+# The values of lmax that spectra are computed to, and CAMB's lens_potential_accuracy for each. Lensing moves power
+# from small scales to every l, so there is none below 2500; in the damping tail most of the power comes that way.
+_LENSING_ACCURACY = {2500: 1, 4000: 4, MAX_LMAX: 6}
 
 
 @dataclass(frozen=True)
@@ -56,7 +57,7 @@ def spectra(cosmology: Cosmology, lmax: int) -> Spectra:
     """CAMB's power spectra up to lmax."""
     if lmax > MAX_LMAX:
         raise InputError(f"lmax = {lmax} is above the limit of {MAX_LMAX}: lower it.")
-    whole = _spectra(cosmology, min(step for step in _SPECTRA_LMAX_STEPS if step >= lmax))
+    whole = _spectra(cosmology, min(step for step in _LENSING_ACCURACY if step >= lmax))
     return Spectra(*(table[..., : lmax + 1].copy() for table in (whole.lensed, whole.unlensed, whole.potential)))
 
 
@@ -66,7 +67,7 @@ def _spectra(cosmology: Cosmology, lmax: int) -> Spectra:
         import camb
 
         parameters = camb_parameters(cosmology)
-        parameters.set_for_lmax(lmax, lens_potential_accuracy=1)
+        parameters.set_for_lmax(lmax, lens_potential_accuracy=_LENSING_ACCURACY[lmax])
         results = camb.get_results(parameters)
         lensed = results.get_lensed_scalar_cls(lmax, CMB_unit="muK", raw_cl=True)
         unlensed = results.get_unlensed_scalar_cls(lmax, CMB_unit="muK", raw_cl=True)
@@ -88,7 +89,9 @@ def camb_parameters(cosmology: Cosmology) -> Any:
     """A new CAMBparams for this cosmology."""
     import camb
 
-    return camb.set_params(**asdict(cosmology))
+    parameters = camb.set_params(**asdict(cosmology))
+    parameters.Reion.Reionization = cosmology.tau != 0
+    return parameters
 
 
 @contextmanager

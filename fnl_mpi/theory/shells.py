@@ -60,7 +60,7 @@ def fit_shells(shapes: Sequence[Shape], cosmology: Cosmology, inverse_covariance
             return templates
     raise InputError(
         f"shape {names} cannot be fitted on a few radial shells: {len(selection)} leave 1 − r² = {error:.1e}, "
-        f"above {TOLERANCE:.0e}. Make its functions smoother in k, or lower lmax."
+        f"above {TOLERANCE:.0e}. Lower lmax, check the beam and the noise, or make the shape smoother in k."
     )
 
 
