@@ -55,7 +55,7 @@ def _transfer_functions(cosmology: Cosmology, lmax: int) -> Transfer:
         parameters = camb_parameters(cosmology)
         parameters.DoLensing = False
         # CAMB's steps in k resolve j_l(kr) only up to k = 2 l_max / horizon, so ask for more multipoles than we keep.
-        k_horizon = max(3000, 2.5 * lmax + 500, 4 * lmax - 5000)
+        k_horizon = max(3000, 2.5 * lmax + 500)
         parameters.set_for_lmax(int(k_horizon / 2), max_eta_k=k_horizon, lens_potential_accuracy=0)
         # By default CAMB ends each Δ_l(k) as soon as C_l has converged, which is too soon for α_l(r).
         parameters.Accuracy.BessIntBoost = 20
