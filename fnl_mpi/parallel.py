@@ -8,6 +8,7 @@ import logging
 import math
 import os
 import time
+import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal, NamedTuple, NoReturn, TypeVar, overload
@@ -199,7 +200,10 @@ def start_world(threads: int | None = None) -> Team:
     if not MPI.Is_initialized():
         if launcher.cannot_work(library, os.environ):
             raise launcher.mismatch(launch, library)
-        MPI.Init_thread(MPI.THREAD_FUNNELED)
+        with warnings.catch_warnings():
+            # Every process would print this; the refusal below is printed once, with the cure.
+            warnings.filterwarnings("ignore", "suspicious MPI execution environment")
+            MPI.Init_thread(MPI.THREAD_FUNNELED)
     if MPI.COMM_WORLD.size == 1 and launch.size is not None:
         raise launcher.mismatch(launch, library)
     return join(MPI.COMM_WORLD, threads)

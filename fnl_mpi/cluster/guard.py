@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from typing import NamedTuple, NoReturn
 
-from fnl_mpi.cluster.launcher import find_launch
+from fnl_mpi.cluster.launcher import find_launch, stops_by_abort
 from fnl_mpi.cluster.signals import on_stop_signal
 from fnl_mpi.errors import FnlError
 from fnl_mpi.files import atomic
@@ -23,7 +23,9 @@ STOPPED_EARLY = 75
 # How long a failed rank waits for the others to fail too, which allows a clean exit, before it aborts the job.
 GRACE_SECONDS = 2.0
 # How long a rank leaves the last word to another, whose exit or abort normally ends it sooner.
-PATIENCE_SECONDS = 1.0
+PATIENCE_SECONDS = 1.5
+# Launchers drop the output that they have not passed on when an abort reaches them.
+FLUSH_SECONDS = 0.2
 
 
 class Fault(NamedTuple):
@@ -41,7 +43,7 @@ def guarded(command: Callable[[Team], None], *, level: int = logging.INFO) -> in
     ending: Ending | None = None
 
     def stop(received: signal.Signals) -> None:
-        _stop(received, rank, ending)
+        _stop(received, rank, ending if launch and stops_by_abort(os.environ) else None)
 
     with on_stop_signal(stop):
         try:
@@ -100,16 +102,24 @@ def _abort(fault: Fault, ending: Ending) -> NoReturn:
     if not ending.elect():
         time.sleep(10 * PATIENCE_SECONDS)
     _say(fault.message)
-    time.sleep(0.2)  # Launchers drop the output that they have not passed on when the abort reaches them.
+    time.sleep(FLUSH_SECONDS)
     ending.abort(fault.code)
 
 
 def _stop(received: signal.Signals, rank: int, ending: Ending | None) -> NoReturn:
-    if rank == 0:
+    """End this rank from the signal thread, and with an `ending` all the others too."""
+    atomic.discard_unfinished()
+    if ending and rank != 0:
+        time.sleep(PATIENCE_SECONDS)  # Usually rank 0 has the signal too, and ends the job meanwhile.
+    if ending or rank == 0:
         message = f"stopped by {received.name}. Finished work is kept: run the same command again to go on.\n"
         with suppress(OSError):
             os.write(2, (restore_terminal() + message).encode())
+    time.sleep(FLUSH_SECONDS)
     atomic.discard_unfinished()
+    if ending:
+        signal.alarm(5)  # Kills the process, should the library refuse an abort from a second thread.
+        ending.abort(STOPPED_EARLY)
     os._exit(STOPPED_EARLY)
 
 

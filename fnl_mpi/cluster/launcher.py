@@ -38,6 +38,20 @@ def find_launch(environ: Mapping[str, str]) -> Launch | None:
     return None
 
 
+def _by_srun(environ: Mapping[str, str]) -> bool:
+    """Whether srun started this rank itself, with no mpiexec in between."""
+    by_mpiexec = "OMPI_COMM_WORLD_SIZE" in environ or "MPI_LOCALNRANKS" in environ
+    return "SLURM_STEP_NUM_TASKS" in environ and not by_mpiexec
+
+
+def stops_by_abort(environ: Mapping[str, str]) -> bool:
+    """Whether a rank that must stop has to call MPI_Abort for its exit code to be that of the job.
+
+    MPICH's mpiexec kills the rest when one rank leaves, and may report the kill. srun and Open MPI pass the code on.
+    """
+    return not _by_srun(environ) and "OMPI_COMM_WORLD_SIZE" not in environ
+
+
 def cannot_work(library: str, environ: Mapping[str, str]) -> bool:
     """Whether the library is sure to crash in MPI_Init under this launcher, too early for any message of ours.
 
@@ -46,9 +60,7 @@ def cannot_work(library: str, environ: Mapping[str, str]) -> bool:
     offers_pmix = "PMIX_RANK" in environ
     offers_pmi = any(variable.startswith(("PMI_", "PALS_", "ALPS_")) for variable in environ)
     if library.startswith("Open MPI"):
-        return "SLURM_STEP_NUM_TASKS" in environ and not (
-            offers_pmix or offers_pmi or "OMPI_COMM_WORLD_SIZE" in environ
-        )
+        return _by_srun(environ) and not (offers_pmix or offers_pmi)
     if library.startswith("MPICH") and "configure:" in library:
         return offers_pmix and not offers_pmi and "pmix" not in library.lower()
     return False

@@ -1,0 +1,70 @@
+"""srun, job arrays and the scripts of jobs/, on a real SLURM."""
+
+import json
+import shlex
+import sys
+
+import pytest
+
+from tests.cluster.drivers import realization_set
+from tests.cluster.launch import DRIVERS, ROOT, wait_for
+from tests.cluster.slurm import start_slurm
+
+JOBS = ROOT / "jobs"
+
+
+@pytest.fixture(scope="module")
+def slurm():
+    with start_slurm() as slurm:
+        yield slurm
+
+
+@pytest.fixture
+def libraries(mpich, openmpi):
+    return {"mpich": mpich.variables, "openmpi": openmpi.variables}
+
+
+@pytest.mark.parametrize(("library", "plugin"), [("mpich", "pmi2"), ("openmpi", "pmix")])
+def test_srun_with_the_right_plugin(slurm, libraries, library, plugin):
+    command = "srun", f"--mpi={plugin}", "-n2", "-c1", sys.executable, DRIVERS, "threads"
+    ranks = json.loads(slurm.run(*command, **libraries[library], OMP_NUM_THREADS=None).stdout)
+    assert [(rank["size"], rank["threads"]) for rank in ranks] == 2 * [(2, 1)]
+
+
+@pytest.mark.parametrize(
+    ("library", "plugin", "cure"),
+    [("mpich", "none", "pmi2"), ("mpich", "pmix", "pmi2"), ("openmpi", "none", "pmix")],
+)
+def test_srun_with_a_wrong_plugin_is_refused_with_the_cure(slurm, libraries, library, plugin, cure):
+    """Open MPI with pmi2 is left to Open MPI's own message: some builds can do it, and we cannot tell which."""
+    command = "srun", f"--mpi={plugin}", "-n2", sys.executable, DRIVERS, "threads"
+    result = slurm.run(*command, expect=2, **libraries[library])
+    assert result.stderr.count(f"or with srun --mpi={cure}") == 1
+    assert not result.stdout
+
+
+def test_a_signal_from_slurm_gives_exit_75(slurm, mpich, tmp_path):
+    script = "exec " + shlex.join(["srun", "--mpi=pmi2", "-K", sys.executable, DRIVERS, "busy", str(tmp_path)])
+    job = slurm.run("sbatch", "--parsable", "-n2", "--wrap", script, cwd=tmp_path).stdout.strip()
+    wait_for(lambda: len(list(tmp_path.glob("*.ready"))) == 2, "the ranks to start")
+    slurm.run("scancel", "--signal=USR1", job)
+    slurm.drain()
+    assert slurm.outcome(job) == ("FAILED", "75:0")
+    assert (tmp_path / f"slurm-{job}.out").read_text().count("stopped by SIGUSR1") == 1
+
+
+def test_resubmitted_tasks_of_an_array_with_a_step_do_their_own_work(slurm, tmp_path):
+    realizations = realization_set(tmp_path / "set", 8)
+    script = shlex.join([sys.executable, DRIVERS, "campaign", str(realizations.folder), "8"])
+
+    def submit(ids):
+        slurm.run("sbatch", f"--array={ids}", "--output=%a.json", "--error=%a.log", "--wrap", script, cwd=tmp_path)
+        slurm.drain()
+        return {int(path.stem): json.loads(path.read_text())[0] for path in tmp_path.glob("*.json")}
+
+    shares = {1: [0, 4], 4: [1, 5], 7: [2, 6], 10: [3, 7]}
+    assert submit("1-10:3") == shares
+    for index in shares[4] + shares[10]:
+        realizations.path(index).unlink()
+    assert submit("4,10") == shares
+    assert not realizations.survey().todo
