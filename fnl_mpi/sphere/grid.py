@@ -101,6 +101,11 @@ class Grid:
                 )
         return maps
 
+    def plain_synthesis(self, alm: np.ndarray) -> np.ndarray:
+        """One scalar synthesis on one thread with ducc0's defaults: the yardstick that costs are given in."""
+        geometry = self._geometry | {"theta_interpol": False}
+        return ducc0.sht.synthesis(alm=alm, lmax=harmonics.lmax_of(alm), spin=0, nthreads=1, **geometry)
+
     def adjoint_synthesis(
         self, maps: np.ndarray, lmax: int, threads: int = 1, *, quadrature: bool = False
     ) -> np.ndarray:

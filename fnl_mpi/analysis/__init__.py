@@ -1,0 +1,1 @@
+"""The stages of an analysis, in order, and the Python entry points."""

@@ -1,0 +1,99 @@
+"""The paper's filters side by side, on the same realizations."""
+
+import logging
+import time
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from fnl_mpi.analysis.cost import transform_seconds
+from fnl_mpi.analysis.montecarlo import build_normalization, montecarlo, usable
+from fnl_mpi.analysis.setup import Analysis
+from fnl_mpi.config import FilterSettings
+from fnl_mpi.errors import ConvergenceError, InputError
+from fnl_mpi.estimator.normalization import Normalization
+from fnl_mpi.parallel import Team
+from fnl_mpi.simulation.gaussian import gaussian_sky, observe, stream
+
+logger = logging.getLogger(__name__)
+
+SERIES_ORDERS = (0, 1, 2)
+
+
+def compare(analysis: Analysis) -> list[dict[str, Any]]:
+    """For each filter and shape, with and without the linear term: the scatter of f_NL on Gaussian skies."""
+    if not analysis.settings.montecarlo.count:
+        raise InputError("montecarlo.count is 0, and `compare` needs realizations. Set it to 200, say.")
+    analysis.prepare()
+    rows: list[dict[str, Any]] = []
+    reference = None
+    for name, variant in _variants(analysis).items():
+        try:
+            cost = analysis.world.on_root(partial(_cost, variant))
+        except ConvergenceError as error:
+            if reference is None:
+                raise
+            logger.warning("Leaving out %s. %s", name, error)
+            continue
+        montecarlo(variant)
+        done = usable(variant.realizations, analysis.world)
+        normalization = analysis.world.on_root(partial(build_normalization, variant, done, []))
+        reference = reference or normalization
+        for shape, signal in enumerate(analysis.design.signals[: analysis.design.nfit]):
+            for linear in (True, False):
+                label = {"filter": name, "shape": signal.name, "linear_term": linear}
+                rows.append(label | _scatter(normalization, reference, shape, linear) | cost)
+    return rows
+
+
+def _variants(analysis: Analysis) -> dict[str, Analysis]:
+    """The optimal filter first. The config's own filter keeps the realizations that `run` makes."""
+    own = analysis.settings.filter
+    choices = {"optimal": own if own.method == "optimal" else FilterSettings(lmax=own.lmax)}
+    choices |= {method: FilterSettings(method=method, lmax=own.lmax) for method in ("ksw", "wmap5")}
+    for order in sorted({*SERIES_ORDERS, own.order or 0}):
+        choices[f"series order {order}"] = FilterSettings(method="series", order=order, lmax=own.lmax)
+    bare = analysis.settings.estimator.model_copy(update={"lmax_steps": ()})
+    variants = {}
+    for name, choice in choices.items():
+        settings = analysis.settings if choice == own else replace(analysis.settings, filter=choice, estimator=bare)
+        variants[name] = analysis.with_variant(settings, "" if choice == own else f"compare/{name.replace(' ', '_')}")
+    return variants
+
+
+def _cost(analysis: Analysis) -> dict[str, float]:
+    """The time to filter one map on one thread, without the set-up."""
+    experiment, sky_filter = analysis.experiment, analysis.make_filter(Team())
+    sky = gaussian_sky(experiment.spectrum, stream(0, "cost", 0, "signal"))
+    maps = observe(sky, experiment.channels, seed=0, purpose="cost", index=0)
+    sky_filter.system.curvature(sky)
+    start = time.thread_time()
+    sky_filter(maps)
+    seconds = time.thread_time() - start
+    unit = transform_seconds(max(channel.nside for channel in experiment.channels), experiment.lmax)
+    return {"cost_seconds": seconds, "cost_transforms": seconds / unit}
+
+
+def _scatter(normalization: Normalization, optimal: Normalization, shape: int, linear: bool) -> dict[str, float]:
+    """The scatter, and its ratio to the optimal estimator's on the same skies. Errors are by jackknife, plus F's."""
+    fisher, best_fisher = normalization.response[shape, shape], optimal.response[shape, shape]
+    values = (normalization.null if linear else normalization.null_cubic)[:, shape] / fisher
+    best = optimal.null[:, shape] / best_fisher
+    fisher_error = normalization.response_error[shape, shape] / fisher
+    ratio_floor = np.hypot(fisher_error, optimal.response_error[shape, shape] / best_fisher)
+    scatter, ratio = values.std(ddof=1), values.std() / best.std()
+    others, best_others = _scatter_without_each(values), _scatter_without_each(best)
+    errors = [np.sqrt((len(values) - 1) * samples.var()) for samples in (others, others / best_others)]
+    return {
+        "scatter": float(scatter),
+        "scatter_error": float(np.hypot(errors[0], scatter * fisher_error)),
+        "ratio": float(ratio),
+        "ratio_error": float(np.hypot(errors[1], 0 if normalization is optimal else ratio * ratio_floor)),
+    }
+
+
+def _scatter_without_each(values: np.ndarray) -> np.ndarray:
+    count, squares = len(values), (values - values.mean()) ** 2
+    return np.sqrt((squares.sum() - squares * count / (count - 1)) / (count - 2))

@@ -1,0 +1,124 @@
+"""The output folder: what it holds, and which of it may be reused. One rank at a time works with it."""
+
+import hashlib
+import json
+import logging
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from fnl_mpi import __version__
+from fnl_mpi.analysis.model import Theory
+from fnl_mpi.errors import InputError
+from fnl_mpi.estimator.normalization import Normalization
+from fnl_mpi.files import store
+from fnl_mpi.files.store import DamagedFile, Fingerprint, Record
+
+logger = logging.getLogger(__name__)
+
+THEORY_KEY = "spectrum and templates"
+
+
+@dataclass(frozen=True)
+class StoredNormalization:
+    """`simulations` is the checksum of all the user's simulated maps behind it, or empty."""
+
+    normalization: Normalization
+    simulations: str
+
+
+@dataclass(frozen=True)
+class Folder:
+    """`templates` and `realizations` are the fingerprints of the inputs and settings behind those two."""
+
+    path: Path
+    templates: Fingerprint
+    realizations: Fingerprint
+
+    @property
+    def prepared_file(self) -> Path:
+        return self.path / "prepared.h5"
+
+    @property
+    def normalization_file(self) -> Path:
+        return self.path / "normalization.h5"
+
+    def theory(self, compute: Callable[[], Theory]) -> Theory:
+        """The stored theory, or else a new one. Of tasks that race to store theirs, all use the first."""
+        if self.path.exists() and not self.path.is_dir():
+            raise InputError(f"output: {self.path} is a file. Name a folder.")
+        if prepared := _read(self.prepared_file, "prepared"):
+            if prepared[1] == self.templates or self._holds_monte_carlo():
+                store.require_same(prepared[1], self.templates, self.prepared_file)
+                return Theory.from_record(prepared[0])
+            logger.info("The settings have changed, and no realization depends on them yet: preparing again")
+        theory = Theory.from_record(record) if (record := self._normalization_record()) else None
+        if theory is None:
+            self._require_same_realizations()
+            theory = compute()
+        record = theory.to_record() | _provenance()
+        if not store.write_record(self.prepared_file, "prepared", record, self.templates, replace=False):
+            winner = _read(self.prepared_file, "prepared", quiet=True)
+            if winner and winner[1] == self.templates:
+                return Theory.from_record(winner[0])
+            store.write_record(self.prepared_file, "prepared", record, self.templates)
+        return theory
+
+    def normalization(self) -> StoredNormalization | None:
+        record = self._normalization_record()
+        return StoredNormalization(Normalization.from_record(record), record["simulations"]) if record else None
+
+    def save_normalization(self, stored: StoredNormalization, theory: Theory) -> None:
+        """The file holds the theory too, so that it is all that `estimate` needs."""
+        record = stored.normalization.to_record() | theory.to_record() | _provenance()
+        record["simulations"] = stored.simulations
+        store.write_record(self.normalization_file, "normalization", record, self.realizations)
+
+    def save_results(self, results: list[dict[str, Any]]) -> None:
+        store.write_text(self.path / "results.json", json.dumps(results, indent=2, allow_nan=False) + "\n")
+
+    def _normalization_record(self) -> Record | None:
+        stored = _read(self.normalization_file, "normalization")
+        if stored is None:
+            return None
+        store.require_same(stored[1], self.realizations, self.normalization_file)
+        return stored[0]
+
+    def _holds_monte_carlo(self) -> bool:
+        return any(path != self.prepared_file for path in self.path.rglob("*.h5"))
+
+    def _require_same_realizations(self) -> None:
+        """With the theory's file gone, a realization still shows whether the settings are the same."""
+        for path in sorted((self.path / "realizations").glob("[0-9]*.h5"))[:1]:
+            if stored := _read(path, f"realization {int(path.stem)}", quiet=True):
+                stored[1].pop(THEORY_KEY, None)
+                store.require_same(stored[1], self.realizations, path)
+
+
+@cache
+def _checksum(path: Path, size: int, modified: int) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def file_checksum(path: Path) -> str:
+    """SHA-256 of a file's bytes, computed once for each state of the file."""
+    status = path.stat()
+    return _checksum(path, status.st_size, status.st_mtime_ns)
+
+
+def _provenance() -> Record:
+    return {"version": __version__}
+
+
+def _read(path: Path, kind: str, *, quiet: bool = False) -> tuple[Record, Fingerprint] | None:
+    try:
+        return store.read_record(path, kind)
+    except FileNotFoundError:
+        return None
+    except DamagedFile as damage:
+        if not quiet:
+            logger.warning("%s, and has to be made again", damage)
+        return None

@@ -1,0 +1,47 @@
+"""Which cubic statistics an analysis measures, and in which order."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from fnl_mpi.theory.template import Template
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """The signals are the fitted shapes, followed by lensing if it is not one of them.
+
+    The statistics are one for each signal, and then each fitted shape cut at each lmax in `steps`.
+    """
+
+    signals: tuple[Template, ...]
+    nfit: int
+    steps: tuple[int, ...] = ()
+
+    @cached_property
+    def statistics(self) -> list[Template]:
+        cut = [template.truncated(step) for template in self.signals[: self.nfit] for step in self.steps]
+        return [*self.signals, *cut]
+
+    @property
+    def parents(self) -> np.ndarray:
+        """For each statistic, the signal that it is meant to measure."""
+        return np.concatenate([np.arange(len(self.signals)), np.repeat(np.arange(self.nfit), len(self.steps))])
+
+    def cuts_of(self, shape: int) -> range:
+        """The statistics that are this fitted shape at the lmax of each step."""
+        first = len(self.signals) + shape * len(self.steps)
+        return range(first, first + len(self.steps))
+
+    @property
+    def lensing(self) -> int | None:
+        return next((index for index, signal in enumerate(self.signals) if signal.name == "lensing"), None)
+
+    @property
+    def lmax(self) -> int:
+        return self.signals[0].lmax
+
+    @property
+    def nfield(self) -> int:
+        return self.signals[0].factors.shape[1]

@@ -1,0 +1,42 @@
+"""The linear system A s = b whose solution gives the filtered sky x = C⁻¹ s."""
+
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from fnl_mpi.filters.experiment import Experiment
+from fnl_mpi.filters.likelihood import ChannelLikelihood
+from fnl_mpi.parallel import SERIAL, Team
+from fnl_mpi.sphere import alm as harmonics
+from fnl_mpi.sphere import isotropic
+
+
+class System:
+    """A = C⁻¹ + Σ B Yᵀ N⁻¹ Y B and b = Σ B Yᵀ N⁻¹ d, summed over channels.
+
+    All of it is in double precision: N⁻¹ can exceed C⁻¹ by 10⁷, and inside the mask only C⁻¹ is left.
+    Every rank of the team gets the same bits.
+    """
+
+    def __init__(self, experiment: Experiment, team: Team = SERIAL, *, marginalize_dipole: bool = True) -> None:
+        self.experiment = experiment
+        self.team = team
+        self.prior = isotropic.Isotropic(isotropic.inverse(experiment.spectrum))
+        self._channels = [
+            ChannelLikelihood(channel, team, marginalize_dipole=marginalize_dipole) for channel in experiment.channels
+        ]
+
+    def source(self, maps: Sequence[np.ndarray]) -> np.ndarray:
+        """b, from each channel's maps in μK."""
+        return self._total(channel.source(data) for channel, data in zip(self._channels, maps, strict=True))
+
+    def curvature(self, alm: np.ndarray) -> np.ndarray:
+        """(A − C⁻¹) a, which is also b for the noiseless maps Y B a."""
+        return self._total(channel.curvature(alm) for channel in self._channels)
+
+    def _total(self, terms: Iterable[np.ndarray]) -> np.ndarray:
+        first, *others = terms
+        total = harmonics.resize(first, self.experiment.lmax)
+        for term in others:
+            harmonics.accumulate(total, term)
+        return total

@@ -1,0 +1,93 @@
+"""One self-contained HTML page of an analysis. The template escapes all text, file names and headers included."""
+
+import platform
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from importlib.metadata import version
+from typing import Any
+
+import numpy as np
+from jinja2 import Environment, PackageLoader, StrictUndefined
+from matplotlib.figure import Figure
+
+from fnl_mpi import __version__
+from fnl_mpi.estimator.normalization import Normalization
+from fnl_mpi.files.inputs import FileSummary
+from fnl_mpi.filters.base import Filtered
+from fnl_mpi.filters.experiment import Experiment
+from fnl_mpi.report import plots
+from fnl_mpi.report.numbers import rounded, with_error
+from fnl_mpi.sphere import alm as harmonics
+from fnl_mpi.sphere.grid import Grid
+
+_LIBRARIES = ("numpy", "scipy", "ducc0", "camb", "astropy", "h5py", "mpi4py")
+_PREVIEW_NSIDE = 256
+
+Plots = Iterator[tuple[str, Figure]]
+
+
+@dataclass(frozen=True, eq=False)
+class Findings:
+    """One sky's results, one for each shape, with all that they came from."""
+
+    results: list[dict[str, Any]]
+    experiment: Experiment
+    maps: Sequence[np.ndarray]
+    filtered: Filtered
+    normalization: Normalization
+    settings: dict[str, Any]
+    files: Sequence[FileSummary]
+
+
+def render(findings: Findings) -> str:
+    environment = Environment(loader=PackageLoader("fnl_mpi", "report"), autoescape=True, undefined=StrictUndefined)
+    sections = {"The sky": _skies(findings), "The model and the filter": _model(findings)}
+    sections |= {f"Shape: {result['shape']}": _shape(findings, index) for index, result in enumerate(findings.results)}
+    versions = {"fnl-mpi": __version__, "Python": platform.python_version()}
+    return environment.get_template("page.html").render(
+        results=findings.results,
+        first=findings.results[0],
+        rough=findings.normalization.count == 0 and not findings.experiment.is_isotropic,
+        sections={
+            title: [(caption, plots.as_data_url(figure)) for caption, figure in figures]
+            for title, figures in sections.items()
+        },
+        settings=findings.settings | {"filter.lmax": findings.experiment.lmax},
+        files=findings.files,
+        versions=versions | {name: version(name) for name in _LIBRARIES},
+        rounded=rounded,
+        with_error=with_error,
+    )
+
+
+def _skies(findings: Findings) -> Plots:
+    experiment = findings.experiment
+    for number, (channel, maps) in enumerate(zip(experiment.channels, findings.maps, strict=True), 1):
+        of = f" of channel {number}" if len(findings.maps) > 1 else ""
+        for name, values, kept in zip("IQU", maps, channel.kept, strict=False):
+            yield f"Map{of}: {name}", plots.sky(values, "μK", kept=kept)
+        for field, name in enumerate(["I", "Q and U"][: channel.nfield]):
+            kept = channel.kept[field]
+            yield f"Mask{of} for {name}: {kept.mean():.1%} is kept", plots.sky(kept, "1 keeps a pixel", signed=False)
+            noise = np.where(kept, channel.field_weight(field), np.inf) ** -0.5
+            yield f"Noise{of} in {name}", plots.sky(noise, "μK per pixel", kept=kept, signed=False)
+    t_lm = harmonics.resize(experiment.t_lm(findings.filtered.x), min(experiment.lmax, 2 * _PREVIEW_NSIDE))
+    for name, alm in zip("TE", t_lm, strict=False):
+        values = Grid.healpix(_PREVIEW_NSIDE).synthesis(alm[None])[0]
+        yield f"The filtered map {name}_lm, up to l = {harmonics.lmax_of(t_lm)}", plots.sky(values, "μK")
+
+
+def _model(findings: Findings) -> Plots:
+    if bands := findings.results[0]["model_check"]["bands"]:
+        yield "Model check: the power of the filtered map", plots.band_powers(bands)
+    if findings.filtered.errors:
+        yield "Convergence of the filter", plots.filter_errors(findings.filtered.errors)
+
+
+def _shape(findings: Findings, shape: int) -> Plots:
+    result, normalization = findings.results[shape], findings.normalization
+    yield "f_NL against lmax; the points share their large scales", plots.against_lmax(result["by_lmax"])
+    if len(normalization.null):
+        yield "The null histogram", plots.null_histogram(normalization, shape, result["fnl"])
+    if len(normalization.history):
+        yield "Convergence of F", plots.fisher_history(normalization, shape)

@@ -1,0 +1,105 @@
+"""The report's plots. They use no global state of matplotlib, and need no display."""
+
+import base64
+import io
+from math import isqrt
+from typing import Any
+
+import numpy as np
+from ducc0.healpix import Healpix_Base
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from fnl_mpi.estimator.normalization import Normalization
+
+BLUE, RED, GREY = "#1f5fa8", "#c0392b", "#888888"
+
+
+def as_data_url(figure: Figure) -> str:
+    image = io.BytesIO()
+    figure.savefig(image, format="png", dpi=110, metadata={"Software": None})
+    return "data:image/png;base64," + base64.b64encode(image.getvalue()).decode()
+
+
+def _axes(xlabel: str, ylabel: str) -> tuple[Figure, Axes]:
+    figure = Figure(figsize=(5, 3.2), layout="constrained")
+    axes = figure.add_subplot(xlabel=xlabel, ylabel=ylabel)
+    axes.spines[["top", "right"]].set_visible(False)
+    return figure, axes
+
+
+def sky(values: np.ndarray, unit: str, *, kept: np.ndarray | None = None, signed: bool = True) -> Figure:
+    """A RING map in the Mollweide projection, with longitude rising to the left. Pixels not kept are grey."""
+    y, x = np.mgrid[1:-1:300j, -1:1:600j]
+    inside = x**2 + y**2 < 1
+    angle = np.arcsin(y[inside])
+    theta = np.arccos((2 * angle + np.sin(2 * angle)) / np.pi)
+    phi = (-np.pi * x[inside] / np.cos(angle)) % (2 * np.pi)
+    pixels = Healpix_Base(isqrt(len(values) // 12), "RING").ang2pix(np.column_stack([theta, phi]))
+    image = np.full(x.shape, np.nan)
+    image[inside] = values[pixels] if kept is None else np.where(kept[pixels], values[pixels], np.nan)
+    low, high = np.nanpercentile(image, [0.5, 99.5]) if np.isfinite(image).any() else (0, 1)
+    if signed:
+        low, high = -max(-low, high), max(-low, high)
+
+    figure = Figure(figsize=(5, 3.2), layout="constrained")
+    axes = figure.add_subplot()
+    axes.set_axis_off()
+    axes.imshow(np.where(inside, 0.35, np.nan), cmap="Greys", vmin=0, vmax=1)
+    shown = axes.imshow(image, cmap=colormaps["RdBu_r" if signed else "viridis"], vmin=low, vmax=high)
+    figure.colorbar(shown, orientation="horizontal", shrink=0.6, aspect=35, label=unit)
+    return figure
+
+
+def band_powers(bands: list[dict[str, Any]]) -> Figure:
+    figure, axes = _axes("multipole $l$", "power of $x$ over the expected")
+    axes.axhline(1, color=GREY, linewidth=1)
+    for field, marker in (("T", "o"), ("E", "s")):
+        for passed, colour in ((True, BLUE), (False, RED)):
+            rows = [band for band in bands if band["field"] == field and band["passed"] == passed]
+            if rows:
+                low, high, ratio, error = ([row[key] for row in rows] for key in ("lmin", "lmax", "ratio", "error"))
+                label = field + ("" if passed else ", failed")
+                face = colour if field == "T" else "white"
+                axes.errorbar(
+                    np.add(low, high) / 2, ratio, error, fmt=marker, color=colour, mfc=face, ms=4, label=label
+                )
+    if all(band["ratio"] > 0 for band in bands) and any(not 0.1 < band["ratio"] < 10 for band in bands):
+        axes.set_yscale("log")
+    axes.legend(frameon=False)
+    return figure
+
+
+def filter_errors(errors: tuple[float, ...]) -> Figure:
+    figure, axes = _axes("step", "estimated relative error of $x$")
+    axes.semilogy(np.arange(1, len(errors) + 1), np.maximum(errors, 1e-16), ".-", color=BLUE)
+    return figure
+
+
+def fisher_history(normalization: Normalization, shape: int) -> Figure:
+    figure, axes = _axes("realizations", "running $F$ over the final one")
+    fisher, history = normalization.response[shape, shape], normalization.history[:, shape]
+    error = normalization.response_error[shape, shape] / abs(fisher)
+    axes.axhspan(1 - error, 1 + error, color=GREY, alpha=0.3, linewidth=0, label="Monte Carlo error")
+    axes.plot(np.arange(1, len(history) + 1), history / fisher, color=BLUE)
+    axes.legend(frameon=False)
+    return figure
+
+
+def null_histogram(normalization: Normalization, shape: int, measured: float) -> Figure:
+    figure, axes = _axes(r"$f_\mathrm{NL}$", "density")
+    null, sigma = normalization.null[:, shape] / normalization.response[shape, shape], normalization.sigma(shape)
+    axes.hist(null, bins="auto", density=True, color=BLUE, alpha=0.5, label=f"{len(null)} null skies")
+    grid = np.linspace(-4, 4, 200)
+    axes.plot(grid * sigma, np.exp(-(grid**2) / 2) / np.sqrt(2 * np.pi) / sigma, color=BLUE, label="0 ± σ")
+    axes.axvline(measured, color=RED, label="this map")
+    axes.legend(frameon=False)
+    return figure
+
+
+def against_lmax(rows: list[dict[str, Any]]) -> Figure:
+    figure, axes = _axes(r"$l_\mathrm{max}$", r"$f_\mathrm{NL}$")
+    axes.axhline(0, color=GREY, linewidth=1)
+    axes.errorbar(*([row[key] for row in rows] for key in ("lmax", "fnl", "sigma")), fmt="o", color=BLUE, capsize=3)
+    return figure
