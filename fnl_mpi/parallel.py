@@ -220,7 +220,10 @@ class Ending:
         comm = self._world.comm
         if comm is not None and not _wait(comm.Ibarrier().Test, timeout):
             return None
-        return self._world.gather(outcome)
+        outcomes = self._world.gather(outcome)
+        if comm is not None:
+            comm.Free()
+        return outcomes
 
     def elect(self) -> bool:
         """Choose one speaker among the ranks that call this, without any help from the others.

@@ -1,5 +1,6 @@
 """Small programs that the tests run on real ranks: python drivers.py NAME [ARGUMENT ...]."""
 
+import itertools
 import json
 import logging
 import os
@@ -158,6 +159,17 @@ def campaign(world, folder, count, ranks_per_team="0", seconds="0", seed="1"):
 def full_disk(world, folder):
     resource.setrlimit(resource.RLIMIT_FSIZE, (50000, 50000))
     campaign(world, folder, 6)
+
+
+def command_with_a_bug(world, *words):
+    """The real command, with an exception on the last rank in the middle of a solve."""
+    from fnl_mpi.cli.commands import execute
+    from fnl_mpi.cli.main import build_parser
+
+    if world.rank == world.size - 1:
+        calls, true_sum = itertools.count(), parallel.Team.sum
+        parallel.Team.sum = lambda team, array: fail("bug") if next(calls) == 150 else true_sum(team, array)
+    execute(build_parser().parse_args(words), world)
 
 
 if __name__ == "__main__":

@@ -3,11 +3,13 @@
 import json
 import shlex
 import sys
+import time
 
 import pytest
 
 from tests.cluster.drivers import realization_set
 from tests.cluster.launch import DRIVERS, ROOT, wait_for
+from tests.cluster.runs import assert_same
 from tests.cluster.slurm import start_slurm
 
 JOBS = ROOT / "jobs"
@@ -68,3 +70,45 @@ def test_resubmitted_tasks_of_an_array_with_a_step_do_their_own_work(slurm, tmp_
         realizations.path(index).unlink()
     assert submit("4,10") == shares
     assert not realizations.survey().todo
+
+
+def test_the_chain_with_tasks_cancelled_and_resubmitted(slurm, mpich, run, reference):
+    def submit(*options):
+        lines = slurm.run(JOBS / "submit.sh", "run.toml", "--partition=debug", *options, cwd=run.folder).stdout
+        return dict(line.split() for line in lines.splitlines())
+
+    jobs = submit("--array=1-3", "--cpus-per-task=1")
+    array = jobs["montecarlo"]
+    slurm.run("scancel", f"{array}_3")
+    wait_for(lambda: slurm.outcome(f"{array}_1")[0] != "PENDING" or time.sleep(0.05), "the array to start")
+    slurm.run("scancel", f"{array}_1", expect=None)
+    slurm.drain()
+    assert slurm.outcome(jobs["estimate"])[0] == "CANCELLED"
+    assert slurm.outcome(f"{array}_2") == ("COMPLETED", "0:0")
+    assert {2, 5, 8, 11} <= set(run.command("status")["realizations"]["missing"])
+    kept = run.stamps()
+
+    jobs = submit("--array", "1,3", "--ntasks=2", "--cpus-per-task=1")
+    slurm.drain()
+    logs = "".join(path.read_text() for path in run.folder.glob("slurm-*.out"))
+    assert slurm.outcome(jobs["estimate"]) == ("COMPLETED", "0:0"), logs
+    assert "2 rank(s) in 2 team(s)" in logs
+    assert kept.items() <= run.stamps().items()
+    assert_same(run.results(), reference.results())
+    assert (run.output / "report.html").exists()
+
+
+def test_a_chain_that_sbatch_refuses_leaves_nothing_queued(slurm, run):
+    result = slurm.run(JOBS / "submit.sh", run.config, "--array=nonsense", "--hold", cwd=run.folder, expect=1)
+    assert "array" in result.stderr
+    assert not slurm.queue()
+
+
+def test_the_single_mpi_job(slurm, openmpi, run, reference):
+    options = "--parsable", "--nodes=1", "--ntasks-per-node=2", "--cpus-per-task=1"
+    job = slurm.run("sbatch", *options, JOBS / "mpi.sbatch", "run.toml", cwd=run.folder, **openmpi.variables).stdout
+    slurm.drain()
+    log = (run.folder / f"slurm-{job.strip()}.out").read_text()
+    assert slurm.outcome(job.strip()) == ("COMPLETED", "0:0"), log
+    assert "2 rank(s) in 2 team(s)" in log
+    assert_same(run.results(), reference.results())
