@@ -32,8 +32,7 @@ def draw_maps(experiment, index=0):
 
 
 def write_fits(path, values, unit="uK", column=None):
-    header = {"TTYPE1": column, "TUNIT1": ""} if column else {}
-    write_map(path, np.asarray(values, float), unit=unit, frame="galactic", header=header)
+    write_map(path, np.asarray(values, float), unit=unit, frame="galactic", header={}, column=column)
     return path
 
 

@@ -72,7 +72,7 @@ def analyse_maps(
     """The same analysis of arrays in memory. With maps of I, Q and U it uses T and E. Only rank 0's arrays are used.
 
     output: a folder that keeps the Monte Carlo for the next call, and the report. With None nothing is kept.
-    tables: cosmology, estimator, filter, montecarlo and parallel, each a dict with the keys of that table of the config.
+    tables: cosmology, estimator, filter, montecarlo and parallel, each a dict of that table's keys in the config.
     """
     with _together(comm) as world, _folder(output, world) as folder:
         source = world.on_root(lambda: _array_source(channels, lmax, tables))

@@ -55,9 +55,9 @@ def write_demo(folder: Path, world: Team) -> Path:
         spectrum = spectra(Cosmology(), SKY_LMAX).lensed[:1, :1]
         sky = SkySimulator("local", Cosmology(), spectrum).sky(INJECTED_FNL, SEED, 0)
         (observed,) = observe(sky, [channel], seed=SEED, purpose=PURPOSE, index=0)
-        headers = {"FNL": INJECTED_FNL}, {"TTYPE1": "MASK", "TUNIT1": ""}, {"TTYPE1": "N_OBS", "TUNIT1": "counts"}
-        for path, values, header in zip(files, (observed, mask, hits), headers, strict=True):
-            write_map(path, values.astype(np.float32), unit="uK", frame="galactic", header=header)
+        for path, values, column in zip(files, (observed, mask, hits), (None, "MASK", "N_OBS"), strict=True):
+            header = {} if column else {"FNL": INJECTED_FNL}
+            write_map(path, values.astype(np.float32), unit="uK", frame="galactic", header=header, column=column)
 
     world.on_root(write)
     return config

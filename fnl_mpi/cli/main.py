@@ -26,7 +26,7 @@ class _Parser(ArgumentParser):
 
 
 def build_parser() -> ArgumentParser:
-    shared = ArgumentParser(add_help=False, argument_default=SUPPRESS)
+    shared = _Parser(add_help=False, argument_default=SUPPRESS)
     shared.add_argument("--json", action="store_true", help="print the result as JSON alone")
     shared.add_argument("-q", "--quiet", action="store_true", help="print no progress, only warnings")
     parser = _Parser(

@@ -61,8 +61,14 @@ def demo(rows: Rows) -> None:
 
 def normalization(rows: Rows) -> None:
     cells = [
-        [row["shape"], rounded(row["sigma"], row["sigma"]), f"{row['fisher']:.4g}"]
-        + [f"{row['fisher_error'] / abs(row['fisher']):.1%}", row["realizations"], _verdict(row["self_check"])]
+        [
+            row["shape"],
+            rounded(row["sigma"], row["sigma"]),
+            f"{row['fisher']:.4g}",
+            f"{row['fisher_error'] / abs(row['fisher']):.1%}",
+            row["realizations"],
+            _verdict(row["self_check"]),
+        ]
         for row in rows
     ]
     _table(["shape", "σ", "F", "error of F", "realizations", "self-check"], cells)
@@ -79,10 +85,14 @@ def forecast(rows: Rows) -> None:
 
 def comparison(rows: Rows) -> None:
     cells = [
-        [row["shape"], row["filter"], "yes" if row["linear_term"] else "no"]
-        + [with_error(row["scatter"], row["scatter_error"], 2)]
-        + [with_error(row["ratio"], row["ratio_error"], 2) if row["ratio_error"] else "1"]
-        + [f"{row['cost_transforms']:.1f}"]
+        [
+            row["shape"],
+            row["filter"],
+            "yes" if row["linear_term"] else "no",
+            with_error(row["scatter"], row["scatter_error"], 2),
+            with_error(row["ratio"], row["ratio_error"], 2) if row["ratio_error"] else "1",
+            f"{row['cost_transforms']:.1f}",
+        ]
         for row in sorted(rows, key=lambda row: (row["shape"], not row["linear_term"]))
     ]
     _table(["shape", "filter", "linear term", "scatter of f_NL", "over optimal", "cost in transforms"], cells, left=3)

@@ -31,7 +31,7 @@ class _Shell:
     terms: list[_Term]
     factors: list[int]
     grid: Grid
-    precision: type
+    precision: type[np.floating]
     cost: float
 
 
@@ -116,7 +116,8 @@ class Cubic:
 def _distinct_factors(templates: Sequence[Template]) -> tuple[list[np.ndarray], list[_Term]]:
     """The templates' distinct factors, each cut near its last multipole, and the terms that are not zero."""
     numbers: dict[bytes, int] = {}
-    factors, terms = [], []
+    factors: list[np.ndarray] = []
+    terms = []
     for index, template in enumerate(templates):
         # Few distinct band limits keep the tables of multipoles and the grids few.
         rung = max(1, template.lmax // 12)

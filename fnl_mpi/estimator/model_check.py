@@ -105,7 +105,7 @@ def _diagnose(ell: np.ndarray, ratio: np.ndarray, error: np.ndarray, sky: np.nda
     worst = int(np.abs(np.log(ratio) / error).argmax())
     seen = f"{ratio[worst]:.3g} times the expected power near l = {ell[worst]:.0f}"
     questions = {
-        "beam": f"is the true beam {'narrower' if widths[best] > 0 else 'wider'} than stated, or the pixel window wrong?",
+        "beam": f"is the true beam {'narrower' if widths[best] > 0 else 'wider'} than stated, or the pixel window off?",
         "noise": f"is the noise level wrong? The true rms looks like {factors[best, 0]:.2g} times the stated one.",
         "gain": "is the map's calibration, or the amplitude of the spectrum, wrong?",
         "spectrum": "does the spectrum hold D_l, and was it read as C_l?",

@@ -70,10 +70,19 @@ def find_polarization(source: MapSource, *, own_file: bool = False) -> Stokes | 
     return Stokes(file, [q, u]) if q and u else None
 
 
-def write_map(path: Path, maps_uk: np.ndarray, *, unit: str, frame: str | None, header: Mapping[str, Any]) -> None:
+def write_map(
+    path: Path,
+    maps_uk: np.ndarray,
+    *,
+    unit: str,
+    frame: str | None,
+    header: Mapping[str, Any],
+    column: str | None = None,
+) -> None:
     """Write RING maps (1 or 3, npix) in μK as a HEALPix file in `unit`, in the precision that they have.
 
     `header` adds keywords, each a value or a (value, comment) pair. Q and U are in the COSMO convention.
+    `column` names the column of a map that is no temperature, such as a mask; it is written with no unit.
     """
     from astropy.io import fits
 
@@ -82,7 +91,9 @@ def write_map(path: Path, maps_uk: np.ndarray, *, unit: str, frame: str | None, 
     width = 1024 if npix % 1024 == 0 else 1
     form = f"{width}{'E' if maps.dtype == np.float32 else 'D'}"
     columns = [
-        fits.Column(names[0], form, unit, array=(values / MICROKELVIN[unit]).reshape(-1, width))
+        fits.Column(
+            column or names[0], form, None if column else unit, array=(values / MICROKELVIN[unit]).reshape(-1, width)
+        )
         for names, values in zip((I_NAMES, Q_NAMES, U_NAMES), maps, strict=False)
     ]
     table = fits.BinTableHDU.from_columns(columns)

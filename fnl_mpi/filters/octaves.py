@@ -17,14 +17,15 @@ from fnl_mpi.sphere.grid import Grid
 from fnl_mpi.sphere.kernels import squared_kernel
 
 # The bumps have Kaiser windows. What counts is how little of a bump in the mask reaches the kept pixels, and there
-# a Gaussian cut at the band limit needs twice the steps.
-KAISER_BETA = 7.0
+# a Gaussian cut at the band limit needs twice the steps. The top octave's window is wider, to reach up to where P₀
+# takes over, and if the signal dominates at the band limit itself a still wider one joins it.
+KAISER_BETA, TOP_BETA, WIDE_BETA = 9.0, 7.0, 3.5
 # Below this signal-to-noise ratio the mask hardly changes A.
 FAINT = 0.1
 # P₀ assumes this many times the mean weight, since the octaves can add to it in shallow regions but never subtract.
-DEPTH = 1.5
+DEPTH = 2.0
 # Bumps near an edge overlap with those of other octaves, so each counts its data this many times.
-CAUTION = 2.0
+CAUTION = 3.0
 SMALLEST_OCTAVE = 4
 
 
@@ -74,7 +75,8 @@ def _octaves(experiment: Experiment, field: int, team: Team) -> list[_Octave]:
     top = min(max(int(bright[-1]), SMALLEST_OCTAVE), experiment.lmax)
     beam = np.maximum(beam[: top + 1], 1e-6 * beam.max())
     precision, level = precision[: top + 1] / beam**2, (depth[bright] / beam[bright] ** 2).max()
-    windows = [_window(top >> k, field) for k in range(top.bit_length()) if k == 0 or top >> k >= SMALLEST_OCTAVE]
+    windows = [_window(top, field, beta) for beta in (WIDE_BETA, TOP_BETA)[int(level < DEPTH * precision[top]) :]]
+    windows += [_window(top >> k, field, KAISER_BETA) for k in range(1, (top // SMALLEST_OCTAVE).bit_length())]
     moments = [_moments(channel.field_weight(field), channel.nside, 2 * top, team) for channel in experiment.channels]
 
     octaves = []
@@ -97,10 +99,10 @@ def _octaves(experiment: Experiment, field: int, team: Team) -> list[_Octave]:
     return octaves
 
 
-def _window(lmax: int, field: int) -> np.ndarray:
+def _window(lmax: int, field: int, beta: float) -> np.ndarray:
     """A bump's window. A pure E or B mode is compact on the sky only if it is the second derivative of a bump."""
     ell = np.arange(lmax + 1.0)
-    window = np.i0(KAISER_BETA * np.sqrt(1 - ((ell + 0.5) / (lmax + 1)) ** 2))
+    window = np.i0(beta * np.sqrt(1 - ((ell + 0.5) / (lmax + 1)) ** 2))
     if field:
         window *= np.sqrt(np.abs((ell - 1) * ell * (ell + 1) * (ell + 2)))
     return window / window.max()

@@ -101,5 +101,6 @@ def null_histogram(normalization: Normalization, shape: int, measured: float) ->
 def against_lmax(rows: list[dict[str, Any]]) -> Figure:
     figure, axes = _axes(r"$l_\mathrm{max}$", r"$f_\mathrm{NL}$")
     axes.axhline(0, color=GREY, linewidth=1)
-    axes.errorbar(*([row[key] for row in rows] for key in ("lmax", "fnl", "sigma")), fmt="o", color=BLUE, capsize=3)
+    lmax, fnl, sigma = ([row[key] for row in rows] for key in ("lmax", "fnl", "sigma"))
+    axes.errorbar(lmax, fnl, sigma, fmt="o", color=BLUE, capsize=3)
     return figure

@@ -1,0 +1,1 @@
+"""Speed, scaling and the long statistical runs. See docs/performance.md and docs/validation.md."""

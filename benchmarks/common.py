@@ -1,0 +1,35 @@
+"""What the benchmarks share: analyses of made-up observations, and the file of results."""
+
+import json
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fnl_mpi.analysis.settings import Settings
+from fnl_mpi.analysis.setup import Analysis
+from fnl_mpi.analysis.sources import ArraySource
+from fnl_mpi.config import parse_config
+from fnl_mpi.files.store import write_text
+from fnl_mpi.filters.channel import Channel
+from fnl_mpi.parallel import Team
+
+ROOT = Path(__file__).resolve().parents[1]
+RESULTS = ROOT / "benchmarks" / "results"
+PUBLIC_DATA = Path(os.environ.get("FNL_MPI_DATA", ROOT.parent / "shared" / "data"))
+
+
+def analysis_of(channel: Channel, output: Path, world: Team, **tables: dict[str, Any]) -> Analysis:
+    """An analysis of one channel with an empty map. `tables` are those of the config."""
+    tables["estimator"] = {"fields": "T" if channel.nfield == 1 else "TE"} | tables["estimator"]
+    config = parse_config({"output": output, "channel": {"map": "none"}, **tables})
+    source = ArraySource([channel], [np.zeros((channel.nfield, channel.weight.shape[1]))])
+    return Analysis.start(Settings.of(config), source, output, world)
+
+
+def save(path: Path, name: str, result: Any) -> dict[str, Any]:
+    """Add one result to a JSON file, so that long runs can be made one at a time. Returns all that it holds."""
+    results = (json.loads(path.read_text()) if path.exists() else {}) | {name: result}
+    write_text(path, json.dumps(results, indent=2) + "\n")
+    return results

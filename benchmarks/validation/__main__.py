@@ -1,0 +1,51 @@
+"""python -m benchmarks.validation [WORD ...], alone or under mpiexec. Exits with 1 if a test fails."""
+
+import argparse
+import json
+import re
+import sys
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+from benchmarks.common import RESULTS, save
+from benchmarks.validation import summary
+from benchmarks.validation.cases import CASES, COMPARED
+from benchmarks.validation.recovery import recovery
+from benchmarks.validation.series_error import series_error
+from fnl_mpi.analysis.compare import compare
+from fnl_mpi.cluster.guard import guarded
+from fnl_mpi.errors import FnlError
+from fnl_mpi.parallel import Team
+
+FOLDER = RESULTS / "validation"
+FILE = FOLDER / "validation.json"
+
+
+def validate(words: list[str], world: Team) -> None:
+    folders = {name: FOLDER / re.sub(r"\W+", "_", name) for name in CASES}
+    runs: dict[str, Callable[[], Any]] = {}
+    runs |= {f"recovery: {name}": partial(recovery, case, folders[name], world) for name, case in CASES.items()}
+    runs |= {f"compare: {n}": lambda n=n: compare(CASES[n].analysis(folders[n], world)) for n in COMPARED}
+    runs["series"] = lambda: [series_error(unevenness) for unevenness in (0.1, 0.3, 0.6, 1.0)]
+    for name, run in runs.items():
+        if not words or any(word in name for word in words):
+            world.on_root(partial(print, name, file=sys.stderr))
+            world.on_root(partial(save, FILE, name, run()))
+
+    def conclude() -> None:
+        stored = json.loads(FILE.read_text())
+        results = {name: stored[name] for name in runs if name in stored}
+        print("\n".join(summary.tables(results)))
+        summary.plot(results, FOLDER)
+        recoveries = {name: case for name, case in results.items() if name.startswith("recovery")}
+        if failed := [f"{name}: {test}" for name, case in recoveries.items() for test in summary.failures(case)]:
+            raise FnlError("failed: " + "; ".join(failed))
+
+    world.on_root(conclude)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("words", nargs="*", help="make only the runs whose names hold one of these, such as series")
+    sys.exit(guarded(partial(validate, parser.parse_args().words)))

@@ -1,0 +1,22 @@
+import pytest
+
+from tests.command import command, refusal, result
+from tests.skies import write_small_run
+
+
+def test_no_filter_beats_the_optimal_one_and_each_row_is_what_a_run_with_that_filter_gives(tmp_path):
+    config = write_small_run(tmp_path, count=40, estimator={"lmax_steps": []})
+    rows = {(row["filter"], row["linear_term"]): row for row in result("compare", config)}
+    assert {"optimal", "ksw", "wmap5", "series order 0"} <= {name for name, _ in rows}
+    assert rows["optimal", True]["ratio"] == 1
+    assert all(row["ratio"] >= 1 - 3 * row["ratio_error"] for row in rows.values())
+    assert "over optimal" in command("compare", config).out
+    assert "nothing to make" in command("run", config).err
+
+    (ksw,) = result("run", write_small_run(tmp_path / "ksw", count=40, filter={"method": "ksw"}))
+    assert ksw["sigma_from"] == "scatter"
+    assert ksw["sigma"] == pytest.approx(rows["ksw", True]["scatter"], rel=1e-4)
+
+
+def test_compare_needs_realizations(tmp_path):
+    assert "montecarlo.count" in refusal("compare", write_small_run(tmp_path, count=0))
