@@ -115,7 +115,8 @@ def _stop(received: signal.Signals, rank: int, ending: Ending | None) -> NoRetur
         message = f"stopped by {received.name}. Finished work is kept: run the same command again to go on.\n"
         with suppress(OSError):
             os.write(2, (restore_terminal() + message).encode())
-    time.sleep(FLUSH_SECONDS)
+    if find_launch(os.environ):
+        time.sleep(FLUSH_SECONDS)
     atomic.discard_unfinished()
     if ending:
         signal.alarm(5)  # Kills the process, should the library refuse an abort from a second thread.
