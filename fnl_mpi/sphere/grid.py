@@ -11,6 +11,8 @@ import numpy as np
 
 from fnl_mpi.sphere import alm as harmonics
 
+INTERPOLATION_PAYS = 500
+
 
 @dataclass(frozen=True, eq=False)
 class Grid:
@@ -96,15 +98,12 @@ class Grid:
         if self.nrings:
             lmax = harmonics.lmax_of(alm)
             for rows, spin in _spins(len(alm)):
-                ducc0.sht.synthesis(
-                    alm=alm[rows], map=maps[rows], lmax=lmax, spin=spin, nthreads=threads, **self._geometry
-                )
+                ducc0.sht.synthesis(alm=alm[rows], map=maps[rows], **self._options(lmax, spin, threads))
         return maps
 
     def plain_synthesis(self, alm: np.ndarray) -> np.ndarray:
         """One scalar synthesis on one thread with ducc0's defaults: the yardstick that costs are given in."""
-        geometry = self._geometry | {"theta_interpol": False}
-        return ducc0.sht.synthesis(alm=alm, lmax=harmonics.lmax_of(alm), spin=0, nthreads=1, **geometry)
+        return ducc0.sht.synthesis(alm=alm, lmax=harmonics.lmax_of(alm), spin=0, nthreads=1, **self._geometry)
 
     def adjoint_synthesis(
         self, maps: np.ndarray, lmax: int, threads: int = 1, *, quadrature: bool = False
@@ -113,15 +112,8 @@ class Grid:
         alm = np.zeros((len(maps), harmonics.size(lmax)), dtype=np.result_type(maps.dtype, np.complex64))
         if self.nrings:
             for rows, spin in _spins(len(maps)):
-                ducc0.sht.adjoint_synthesis(
-                    map=maps[rows],
-                    alm=alm[rows],
-                    lmax=lmax,
-                    spin=spin,
-                    nthreads=threads,
-                    ringfactor=self.area if quadrature else None,
-                    **self._geometry,
-                )
+                options = self._options(lmax, spin, threads) | {"ringfactor": self.area if quadrature else None}
+                ducc0.sht.adjoint_synthesis(map=maps[rows], alm=alm[rows], **options)
         return alm
 
     def resample_masses(
@@ -133,9 +125,8 @@ class Grid:
         """
         if not target.nrings:
             return np.zeros((len(masses), 0))
-        options = {"lmax": lmax, "spin": spin, "nthreads": threads}
-        moments = ducc0.sht.adjoint_synthesis(map=masses.astype(np.float64), **options, **self._geometry)
-        return ducc0.sht.synthesis(alm=moments, ringfactor=target.area, **options, **target._geometry)
+        moments = ducc0.sht.adjoint_synthesis(map=masses.astype(np.float64), **self._options(lmax, spin, threads))
+        return ducc0.sht.synthesis(alm=moments, ringfactor=target.area, **target._options(lmax, spin, threads))
 
     @cached_property
     def _geometry(self) -> dict[str, Any]:
@@ -144,8 +135,12 @@ class Grid:
             "nphi": self.nphi.astype(np.uint64),
             "phi0": self.phi0,
             "ringstart": self.start.astype(np.uint64),
-            "theta_interpol": True,
         }
+
+    def _options(self, lmax: int, spin: int, threads: int) -> dict[str, Any]:
+        """Interpolating in θ from lmax rings saves Legendre sums, which pays only at a high band limit."""
+        interpolate = lmax * (self.nrings - lmax) > INTERPOLATION_PAYS * self.nrings
+        return {"lmax": lmax, "spin": spin, "nthreads": threads, "theta_interpol": interpolate, **self._geometry}
 
 
 def _spins(nfield: int) -> list[tuple[slice, int]]:

@@ -1,0 +1,1 @@
+"""Speed, memory and scaling. Each function returns one section of the results."""
