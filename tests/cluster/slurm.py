@@ -36,8 +36,10 @@ PartitionName=debug Nodes=ALL Default=YES
 """
 
 # SLURM resolves no names unless the machine has an address besides 127.0.0.1.
+# Job ids repeat from one test run to the next, and MPICH hangs on shared memory that a killed job of that id left.
 BOOT = """\
 set -e
+mount -t tmpfs tmpfs /dev/shm
 ip link set lo up
 ip address add 127.0.0.2/8 dev lo
 mkdir state spool
