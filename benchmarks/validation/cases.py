@@ -25,9 +25,10 @@ class Case:
     polarized: bool = False
     nside: int = 128
     lmax: int = 256
+    lmin: int = 2
     count: int = 200
     null_skies: int = 400
-    injections: list[tuple[Injection, int]] = field(default_factory=lambda: [({"local": 100.0}, 120)])
+    injections: list[tuple[Injection, int]] = field(default_factory=lambda: [({"local": 100.0}, 160)])
 
     @property
     def shapes(self) -> list[str]:
@@ -53,18 +54,19 @@ class Case:
         return make_channel(np.zeros((3, npix)), variance=variance(0, 0.8), variance_pol=block, beam=fwhm, mask=mask)
 
     def analysis(self, output: Path, world: Team) -> Analysis:
-        estimator = {"lmax": self.lmax, "shapes": self.shapes, "lmax_steps": []}
+        estimator = {"lmin": self.lmin, "lmax": self.lmax, "shapes": self.shapes, "lmax_steps": []}
         return analysis_of(self.channel(), output, world, estimator=estimator, montecarlo={"count": self.count})
 
 
 _MIXTURE = {"local": 100.0, "equilateral": -400.0, "orthogonal": 250.0}
 COMPARED = {
-    "full sky, even noise": Case(False, 0),
-    "full sky, WMAP-like noise": Case(False, 1),
+    "full sky, even noise": Case(False, 0, injections=[({"local": 100.0}, 120)]),
+    "full sky, WMAP-like noise": Case(False, 1, injections=[({"local": 100.0}, 120)]),
     "cut sky, even noise": Case(True, 0),
     "cut sky, WMAP-like noise": Case(True, 1),
 }
 CASES = COMPARED | {
+    "lmin 30, cut sky, WMAP-like noise": Case(True, 1, lmin=30, injections=[({"local": 100.0}, 120)]),
     "T+E, cut sky, WMAP-like noise": Case(True, 1, polarized=True),
     "three shapes, cut sky, WMAP-like noise": Case(
         True, 1, count=100, injections=[({"equilateral": 400.0}, 30), ({"orthogonal": 250.0}, 30), (_MIXTURE, 120)]

@@ -91,7 +91,9 @@ class Workload:
             1 + len(names) * (1 + (cuts**2).sum()),
             len(names),
             count,
-            min(count, settings.montecarlo.fisher_count) if settings.optimal else count,
+            min(count, settings.montecarlo.fisher_count) * (1 if settings.used[:, 2:].all() else 3)
+            if settings.optimal
+            else count,
         )
 
     def solve_seconds(self, machine: Machine, team: int = 1) -> float:

@@ -9,6 +9,8 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from fnl_mpi import __version__
 from fnl_mpi.analysis.model import Theory
 from fnl_mpi.errors import InputError
@@ -23,10 +25,11 @@ THEORY_KEY = "spectrum and templates"
 
 @dataclass(frozen=True)
 class StoredNormalization:
-    """`simulations` is the checksum of all the user's simulated maps behind it, or empty."""
+    """With the numbers of the realizations behind it, and a checksum of each of the user's simulated skies."""
 
     normalization: Normalization
-    simulations: str
+    realizations: list[int]
+    simulations: list[str]
 
 
 @dataclass(frozen=True)
@@ -61,19 +64,25 @@ class Folder:
         record = theory.to_record() | _provenance()
         if not store.write_record(self.prepared_file, "prepared", record, self.templates, replace=False):
             winner = _read(self.prepared_file, "prepared", quiet=True)
-            if winner and winner[1] == self.templates:
+            if winner and (prepared is None or winner[1] != prepared[1]):
+                store.require_same(winner[1], self.templates, self.prepared_file)
                 return Theory.from_record(winner[0])
             store.write_record(self.prepared_file, "prepared", record, self.templates)
         return theory
 
     def normalization(self) -> StoredNormalization | None:
-        record = self._normalization_record()
-        return StoredNormalization(Normalization.from_record(record), record["simulations"]) if record else None
+        if (record := self._normalization_record()) is None:
+            return None
+        behind = record["realizations"].tolist(), record["simulations"].split()
+        return StoredNormalization(Normalization.from_record(record), *behind)
 
     def save_normalization(self, stored: StoredNormalization, theory: Theory) -> None:
         """The file holds the theory too, so that it is all that `estimate` needs."""
         record = stored.normalization.to_record() | theory.to_record() | _provenance()
-        record["simulations"] = stored.simulations
+        record |= {
+            "realizations": np.array(stored.realizations, dtype=int),
+            "simulations": " ".join(stored.simulations),
+        }
         store.write_record(self.normalization_file, "normalization", record, self.realizations)
 
     def save_results(self, results: list[dict[str, Any]]) -> None:

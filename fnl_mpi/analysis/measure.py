@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from fnl_mpi.analysis.montecarlo import check_normalization
+from fnl_mpi.analysis.montecarlo import check_normalization, is_rough
 from fnl_mpi.analysis.setup import Analysis
 from fnl_mpi.analysis.sources import Sky
 from fnl_mpi.cluster.campaign import default_team_size
@@ -96,6 +96,7 @@ def _results(
         "filter_lmax": analysis.experiment.lmax,
         "filter_steps": len(filtered.errors),
         "realizations": normalization.count,
+        "approximate": is_rough(analysis, normalization),
         "sigma_from": normalization.variance_source,
         "model_check": model_check(
             harmonics.power(x), normalization, analysis.experiment, analysis.settings.used, fault

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from fnl_mpi.analysis.band_limit import sky_spectrum
 from fnl_mpi.analysis.settings import Settings
@@ -23,39 +24,56 @@ _TEMPLATE_FIELDS = ("name", "factors", "triples", "weights", "cancels")
 
 @dataclass(frozen=True, eq=False)
 class Theory:
-    """spectrum: the sky's C_l up to the filter's band limit. templates: the shapes, then lensing if none is."""
+    """spectrum: the sky's C_l up to the filter's band limit. templates: the shapes, then lensing if none is.
+
+    uncut: the same templates on every multipole from 2, where `Design` needs them.
+    """
 
     spectrum: np.ndarray
     templates: tuple[Template, ...]
+    uncut: tuple[Template, ...]
 
     def to_record(self) -> Record:
         record: Record = {"theory/spectrum": self.spectrum, "theory/count": len(self.templates)}
-        for index, template in enumerate(self.templates):
+        for index, template in enumerate(self.templates + self.uncut):
             record |= {f"theory/{index}/{name}": getattr(template, name) for name in _TEMPLATE_FIELDS}
         return record
 
     @classmethod
     def from_record(cls, record: Record) -> "Theory":
-        templates = [
+        count = record["theory/count"]
+        templates = tuple(
             Template(*(record[f"theory/{index}/{name}"] for name in _TEMPLATE_FIELDS))
-            for index in range(record["theory/count"])
-        ]
-        return cls(record["theory/spectrum"], tuple(templates))
+            for index in range(2 * count)
+            if f"theory/{index}/name" in record
+        )
+        return cls(record["theory/spectrum"], templates[:count], templates[count:])
 
     @cached_property
     def checksum(self) -> str:
-        return digest(self.spectrum, *(array for t in self.templates for array in (t.factors, t.triples, t.weights)))
+        templates = self.templates + self.uncut
+        return digest(self.spectrum, *(array for t in templates for array in (t.factors, t.triples, t.weights)))
 
 
 def compute_theory(settings: Settings, inputs: Inputs) -> Theory:
+    """On one thread, so that a lost file is made again with the same bits, and still matches the realizations."""
+    import camb  # noqa: F401  The limit applies only to the libraries that are loaded.
+
+    with threadpool_limits(1):
+        return _compute_theory(settings, inputs)
+
+
+def _compute_theory(settings: Settings, inputs: Inputs) -> Theory:
     logger.info("Computing the spectrum and the templates up to l = %d", settings.estimator.lmax)
     spectrum = sky_spectrum(settings, inputs)
     shapes = [*settings.shapes, *([] if "lensing" in shape_names(settings.shapes) else ["lensing"])]
-    weight = fisher_weight(make_experiment(settings, inputs, spectrum), settings)
-    templates = build_templates(shapes, settings.cosmology, weight)
+    experiment, used = make_experiment(settings, inputs, spectrum), settings.used
+    templates, uncut = build_templates(shapes, settings.cosmology, fisher_weight(experiment, used)), []
+    if not used[:, 2:].all() and not experiment.is_isotropic:
+        uncut = build_templates(shapes, settings.cosmology, fisher_weight(experiment, np.ones_like(used)))
     terms = ", ".join(f"{template.name} {len(template.weights)}" for template in templates)
-    logger.info("Filter band limit %d; separable terms: %s", spectrum.shape[-1] - 1, terms)
-    return Theory(spectrum, tuple(templates))
+    logger.info("Filter band limit %d; separable terms: %s", experiment.lmax, terms)
+    return Theory(spectrum, tuple(templates), tuple(uncut))
 
 
 def make_experiment(settings: Settings, inputs: Inputs, spectrum: np.ndarray) -> Experiment:
@@ -71,11 +89,10 @@ def make_experiment(settings: Settings, inputs: Inputs, spectrum: np.ndarray) ->
     return Experiment.up_to(spectrum.shape[-1] - 1, inputs.channels, spectrum)
 
 
-def fisher_weight(experiment: Experiment, settings: Settings) -> np.ndarray:
-    """(C_l + n/B_l²)⁻¹ of the fields and multipoles that the estimator uses, and zero for the others."""
-    used = settings.used
+def fisher_weight(experiment: Experiment, used: np.ndarray) -> np.ndarray:
+    """(C_l + n/B_l²)⁻¹ of the fields and multipoles that are `used`, and zero for the others."""
     return experiment.inverse_covariance[: len(used), : len(used), : used.shape[1]] * used[:, None] * used[None, :]
 
 
 def make_design(settings: Settings, theory: Theory) -> Design:
-    return Design(theory.templates, len(settings.shapes), settings.steps)
+    return Design(theory.templates, len(settings.shapes), settings.steps, theory.uncut)

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
 
 from fnl_mpi.analysis.folder import StoredNormalization, file_checksum
@@ -32,8 +33,9 @@ def montecarlo(analysis: Analysis, task: Task | None = None) -> None:
     settings, skies = analysis.settings, analysis.inputs.simulations
     if 0 < len(skies) < MIN_REALIZATIONS:
         raise InputError(f"simulations: {len(skies)} maps match, and a scatter needs at least {MIN_REALIZATIONS}.")
-    # A stored normalization of other settings is refused now, and not after the long work.
-    analysis.world.on_root(analysis.folder.normalization, broadcast=False)
+    if not analysis.variant:
+        # A stored normalization that cannot be replaced is refused now, and not after the long work.
+        analysis.world.on_root(partial(_replaceable, analysis), broadcast=False)
 
     def gaussian(team: Team) -> Callable[[int], Record]:
         realizer, chosen = make_realizer(analysis, team), settings.montecarlo
@@ -59,7 +61,7 @@ def normalize(analysis: Analysis, *, allow_partial: bool = False) -> Normalizati
     world, sets = analysis.world, (analysis.realizations, analysis.simulations)
     if not any(each.count for each in sets):
         return load_normalization(analysis)
-    stored = world.on_root(analysis.folder.normalization)
+    stored = world.on_root(partial(_replaceable, analysis))
     if stored and world.on_root(partial(is_complete, analysis, stored)):
         return stored.normalization
     done, simulated = (usable(each, world, allow_partial=allow_partial) for each in sets)
@@ -69,8 +71,9 @@ def normalize(analysis: Analysis, *, allow_partial: bool = False) -> Normalizati
             logger.warning("Keeping the stored normalization: it has %d realizations", stored.normalization.count)
             return stored.normalization
         normalization = build_normalization(analysis, done, simulated)
-        checksum = _simulations_checksum(analysis, simulated)
-        analysis.folder.save_normalization(StoredNormalization(normalization, checksum), analysis.theory)
+        checksums = _simulation_checksums(analysis)
+        stored_now = StoredNormalization(normalization, done, [checksums[index] for index in simulated])
+        analysis.folder.save_normalization(stored_now, analysis.theory)
         return normalization
 
     return world.on_root(build)
@@ -78,7 +81,7 @@ def normalize(analysis: Analysis, *, allow_partial: bool = False) -> Normalizati
 
 def build_normalization(analysis: Analysis, done: list[int], simulated: list[int]) -> Normalization:
     """The normalization from these realizations and these of the user's skies. Not collective."""
-    settings, weight = analysis.settings, fisher_weight(analysis.experiment, analysis.settings)
+    settings, weight = analysis.settings, fisher_weight(analysis.experiment, analysis.settings.used)
     if not done:
         normalization = _isotropic(analysis)
     elif settings.optimal and sum(index < settings.montecarlo.fisher_count for index in done) < 2:
@@ -106,6 +109,11 @@ def load_normalization(analysis: Analysis) -> Normalization:
             f"{analysis.output} holds no normalization for this config yet. Run `fnl-mpi run`, or `fnl-mpi normalize` "
             "once the realizations are made."
         )
+    if not set(stored.simulations) <= set(analysis.world.on_root(partial(_simulation_checksums, analysis))):
+        raise InputError(
+            f"simulations: {analysis.folder.normalization_file} was made from other simulated maps. "
+            "Undo the change, or choose another output folder."
+        )
     normalization = stored.normalization
     if normalization.count != count or (skies and len(normalization.null) != skies):
         logger.warning(
@@ -118,13 +126,22 @@ def load_normalization(analysis: Analysis) -> Normalization:
 
 def is_complete(analysis: Analysis, stored: StoredNormalization) -> bool:
     """Whether a stored normalization has just the realizations and simulated skies that the config asks for."""
-    skies = list(range(len(analysis.inputs.simulations)))
-    same_count = stored.normalization.count == analysis.settings.montecarlo.count
-    return same_count and stored.simulations == _simulations_checksum(analysis, skies)
+    wanted = list(range(analysis.settings.montecarlo.count))
+    return stored.realizations == wanted and stored.simulations == _simulation_checksums(analysis)
+
+
+def is_rough(analysis: Analysis, normalization: Normalization) -> bool:
+    return normalization.count == 0 and not analysis.experiment.is_isotropic
 
 
 def check_normalization(analysis: Analysis, normalization: Normalization) -> list[dict | None]:
-    """Each fitted shape's self-check, with a warning for each that fails."""
+    """Each fitted shape's self-check, with a warning for each that fails, and one for a rough normalization."""
+    if is_rough(analysis, normalization):
+        logger.warning(
+            "montecarlo.count = 0, but the sky is cut or the noise is uneven. F is only the isotropic one times the "
+            "sky fraction%s. Do not publish this: set a count.",
+            "" if normalization.linear else ", and with no linear term f_NL can be off by many σ",
+        )
     checks = [self_check(normalization, shape) for shape in range(analysis.design.nfit)]
     for signal, check in zip(analysis.design.signals, checks, strict=False):
         if check and not check["passed"]:
@@ -156,15 +173,20 @@ def _stream(realizations: RealizationSet, indices: list[int]) -> Iterator[Realiz
 
 def _isotropic(analysis: Analysis) -> Normalization:
     experiment = analysis.experiment
-    if not experiment.is_isotropic:
-        logger.warning(
-            "montecarlo.count = 0, but the sky is cut or the noise is uneven. F is only the isotropic one times the "
-            "sky fraction%s. Do not publish this: set a count.",
-            "" if analysis.inputs.simulations else ", and with no linear term f_NL can be off by many σ",
+    return isotropic_normalization(analysis.design, experiment, fisher_weight(experiment, analysis.settings.used))
+
+
+def _replaceable(analysis: Analysis) -> StoredNormalization | None:
+    """The stored normalization, unless a smaller count would replace it and it could not be made again."""
+    stored, wanted = analysis.folder.normalization(), analysis.realizations
+    behind = set(stored.realizations if stored else ())
+    if (count := len(behind)) > wanted.count and not behind <= replace(wanted, count=max(behind) + 1).present():
+        raise InputError(
+            f"montecarlo.count = {wanted.count}, but {analysis.folder.normalization_file} has {count} realizations "
+            f"whose files are gone, and it would be lost. Set count = {count}, or choose another output folder."
         )
-    return isotropic_normalization(analysis.design, experiment, fisher_weight(experiment, analysis.settings))
+    return stored
 
 
-def _simulations_checksum(analysis: Analysis, indices: list[int]) -> str:
-    skies = analysis.inputs.simulations
-    return digest([file_checksum(path) for index in indices for path in skies[index]]) if indices else ""
+def _simulation_checksums(analysis: Analysis) -> list[str]:
+    return [digest([file_checksum(path) for path in sky]) for sky in analysis.inputs.simulations]

@@ -48,7 +48,8 @@ class Analysis:
         return cls.start(Settings.of(config), FileSource(config), config.output, world)
 
     def with_variant(self, settings: Settings, variant: str) -> "Analysis":
-        other = replace(self, settings=settings, variant=variant)
+        """The same data and theory with other settings, and without the user's simulations."""
+        other = replace(self, settings=settings, inputs=replace(self.inputs, simulations=[]), variant=variant)
         other.__dict__["theory"] = self.theory
         return other
 

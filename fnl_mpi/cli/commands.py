@@ -65,8 +65,8 @@ def _montecarlo(arguments: Namespace, world: Team) -> Outcome:
     analysis = _open(arguments.config, world)
     montecarlo.montecarlo(analysis, task)
     sets = analysis.realizations, analysis.simulations
-    done = world.on_root(lambda: sum(len(each.present()) for each in sets))
-    return {"done": done, "count": sum(each.count for each in sets)}, tables.pairs
+    files = world.on_root(lambda: sum(len(each.present()) for each in sets))
+    return {"files": files, "count": sum(each.count for each in sets)}, tables.pairs
 
 
 def _normalize(arguments: Namespace, world: Team) -> Outcome:

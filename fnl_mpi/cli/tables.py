@@ -43,6 +43,8 @@ def results(rows: Rows) -> None:
         first, cells = rows[start], []
         print(f"{first['map']}\nfields {first['fields']}, lmax {first['lmax']}, {first['filter']} filter, ", end="")
         print(f"{first['realizations']} realizations; model check {_verdict(first['model_check'])}\n")
+        if first["approximate"]:
+            print("APPROXIMATE: this sky needs realizations, and has none. Do not publish these numbers.\n")
         for row in rows[start : start + shapes]:
             numbers = [rounded(row[key], row["sigma"]) for key in ("lensing_bias", "fnl_corrected")]
             numbers += [with_error(row["fnl_joint"], row["sigma_joint"])] * joint

@@ -13,11 +13,15 @@ class Design:
     """The signals are the fitted shapes, followed by lensing if it is not one of them.
 
     The statistics are one for each signal, and then each fitted shape cut at each lmax in `steps`.
+
+    `uncut` holds the signals again with every multipole from 2 to lmax, if lmin or the range of E leaves some out.
+    The true sky has those triangles too, and a mask or uneven noise couples them into the range that is used.
     """
 
     signals: tuple[Template, ...]
     nfit: int
     steps: tuple[int, ...] = ()
+    uncut: tuple[Template, ...] = ()
 
     @cached_property
     def statistics(self) -> list[Template]:

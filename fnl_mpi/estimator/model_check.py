@@ -1,7 +1,7 @@
 """Do the data look like the model? The power of x in bands of l, and the likely cause if it is not as expected."""
 
 from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,6 +14,8 @@ SIGNIFICANCE = 5.0
 TOLERANCE = 0.1
 # With no realizations, the expectation on a cut sky or with uneven noise is only rough.
 ROUGH_TOLERANCE = 0.6
+# The user's simulations may have this many times the stated noise power on top of it.
+MOST_EXTRA_NOISE = 10.0
 _UNIT_SLIPS = {
     -12: "is the map in K?",
     -6: "is the map in mK?",
@@ -37,30 +39,65 @@ def model_check(
 
     `hint` is a cause that was already seen in the map itself.
     """
-    rough = normalization.variance_source == "isotropic" and not experiment.is_isotropic
-    inverse = experiment.inverse_covariance
-    from_sky = isotropic.diagonal_of(isotropic.product(inverse, experiment.spectrum, inverse))
-    bands, causes = [], []
-    for field, name in enumerate("TE"[: len(used)]):
+    rough = normalization.count == 0 and not experiment.is_isotropic
+    from_users = normalization.variance_source == "simulations"
+    bands, problems = [], []
+    for field, (name, word) in enumerate((("T", "temperature"), ("E", "polarization"))[: len(used)]):
         expected, scatter = normalization.power[field], normalization.power_scatter[field]
-        rows = []
-        for ell in _bands(np.flatnonzero(used[field] & (expected > 0))):
-            modes = 2 * ell + 1
-            ratio = np.average(power[field, ell] / expected[ell], weights=modes)
-            # A cut sky correlates neighbouring l, so the modes that count are fewer than each l's scatter implies.
-            variance = np.maximum(2 / modes, (scatter[ell] / expected[ell]) ** 2) @ modes**2 / modes.sum() ** 2
-            error = np.sqrt(variance / experiment.sky_fractions[field] * (1 + 1 / (len(normalization.null) or np.inf)))
-            # The cube root of a χ² variable is close to Gaussian.
-            significant = abs(np.cbrt(ratio) - 1) > SIGNIFICANCE * error / 3
-            failed = significant and abs(ratio - 1) > (ROUGH_TOLERANCE if rough else TOLERANCE)
+        found = _compare(power[field], expected, scatter, len(normalization.null), experiment, field, used[field])
+        failed = found.off_by(found.ratio - 1, ROUGH_TOLERANCE if rough and not from_users else TOLERANCE)
+        for ell, ratio, error, bad in zip(found.bands, found.ratio, found.error, failed, strict=True):
             band = {"field": name, "lmin": int(ell[0]), "lmax": int(ell[-1])}
-            bands.append(band | {"ratio": float(ratio), "error": float(error), "passed": not failed})
-            sky_share = np.average(from_sky[field, ell] / inverse[field, field, ell], weights=modes)
-            rows.append((np.average(ell, weights=modes), ratio, error, sky_share, failed))
-        if any(row[-1] for row in rows):
-            cause = hint or _diagnose(*np.array(rows).T[:4])
-            causes.append(f"{'the temperature' if name == 'T' else 'the polarization'} has {cause}")
-    return {"passed": not causes, "problems": causes, "bands": bands}
+            bands.append(band | {"ratio": float(ratio), "error": float(error), "passed": not bad})
+        if failed.any() or (hint and name == "T"):
+            problems.append(f"the {word} has {hint or _diagnose(found)}")
+        if from_users:
+            # They may have their own noise. But F takes the signal in them to be the model's.
+            model = _compare(expected, normalization.model_power[field], 0 * scatter, 0, experiment, field, used[field])
+            allowed = np.clip(model.ratio, model.sky, 1 + MOST_EXTRA_NOISE * (1 - model.sky))
+            if model.off_by(model.ratio / allowed - 1, ROUGH_TOLERANCE if rough else TOLERANCE).any():
+                problems.append(f"against the config's model, the {word} of your simulations has {_diagnose(model)}")
+    return {"passed": not problems, "problems": problems, "bands": bands}
+
+
+class _Ratios(NamedTuple):
+    """For each band: its multipoles, their mean, the ratio of powers with its error, and the signal's share."""
+
+    bands: list[np.ndarray]
+    ell: np.ndarray
+    ratio: np.ndarray
+    error: np.ndarray
+    sky: np.ndarray
+
+    def off_by(self, excess: np.ndarray, tolerance: float) -> np.ndarray:
+        """The cube root of a χ² variable is close to Gaussian."""
+        return (np.abs(np.cbrt(1 + excess) - 1) > SIGNIFICANCE * self.error / 3) & (np.abs(excess) > tolerance)
+
+
+def _compare(
+    power: np.ndarray,
+    expected: np.ndarray,
+    scatter: np.ndarray,
+    count: int,
+    experiment: Experiment,
+    field: int,
+    used: np.ndarray,
+) -> _Ratios:
+    """`expected` and `scatter` are from `count` skies, or with 0 exact."""
+    inverse = experiment.inverse_covariance
+    from_sky = isotropic.product(inverse, experiment.spectrum, inverse)[field, field]
+    bands, rows = _bands(np.flatnonzero(used & (expected > 0))), []
+    for ell in bands:
+        modes = 2 * ell + 1
+        # A cut sky correlates neighbouring l, so the modes that count are fewer than each l's scatter implies.
+        variance = np.maximum(2 / modes, (scatter[ell] / expected[ell]) ** 2) @ modes**2 / modes.sum() ** 2
+        error = np.sqrt(variance / experiment.sky_fractions[field] * (1 + 1 / (count or np.inf)))
+        centre, ratio, sky = (
+            np.average(values, weights=modes)
+            for values in (ell, power[ell] / expected[ell], from_sky[ell] / inverse[field, field, ell])
+        )
+        rows.append((centre, ratio, error, sky))
+    return _Ratios(bands, *np.reshape(rows, (-1, 4)).T)
 
 
 def _bands(ell: np.ndarray) -> list[np.ndarray]:
@@ -75,8 +112,9 @@ def _bands(ell: np.ndarray) -> list[np.ndarray]:
     return [band for low, high in pairwise(edges) if len(band := ell[(ell >= low) & (ell < high)])]
 
 
-def _diagnose(ell: np.ndarray, ratio: np.ndarray, error: np.ndarray, sky: np.ndarray) -> str:
-    """Fit each usual mistake, with its one free number, to the ratios. `sky` is the signal's share of each band."""
+def _diagnose(found: _Ratios) -> str:
+    """Fit each usual mistake, with its one free number, to the ratios."""
+    _, ell, ratio, error, sky = found
     if not (ratio > 0).all():
         return "no power at all: is the map empty?"
     if slip := unit_slip(float(np.median(ratio[:3]))):

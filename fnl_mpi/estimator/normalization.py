@@ -28,6 +28,7 @@ class Normalization:
     variance_source: "isotropic", "fisher", "scatter" (of the realizations) or "simulations" (the user's).
     null, null_cubic: (count, nstatistic), K − ḡ·x and K of the skies behind ḡ, each left out of its own ḡ.
     power, power_scatter: (nfield, lmax + 1), the mean power of x in those skies, and its standard deviation.
+    model_power: the same mean for the model itself, which differs if the skies are the user's.
     history: (n, nfit), each fitted shape's F after 1, 2, … of the `count` realizations.
     """
 
@@ -40,6 +41,7 @@ class Normalization:
     null_cubic: np.ndarray
     power: np.ndarray
     power_scatter: np.ndarray
+    model_power: np.ndarray
     history: np.ndarray
     count: int
     fisher_count: int
@@ -47,6 +49,11 @@ class Normalization:
     def sigma(self, shape: int) -> float:
         """The error of a shape that is fitted alone."""
         return float(np.sqrt(self.covariance[shape, shape]) / abs(self.response[shape, shape]))
+
+    @property
+    def sigma_relative_error(self) -> float:
+        """That of a σ which is the scatter of the null skies. Otherwise σ is as well known as √F."""
+        return (2 * (len(self.null) - 1)) ** -0.5 if self.variance_source in ("scatter", "simulations") else 0.0
 
     def to_record(self) -> dict[str, Any]:
         record = {item.name: getattr(self, item.name) for item in fields(self) if item.name != "linear"}
@@ -65,7 +72,9 @@ def isotropic_normalization(design: Design, experiment: Experiment, inverse_cova
     power = isotropic.diagonal_of(experiment.inverse_covariance)[:, : design.lmax + 1]
     power = power * experiment.sky_fractions[:, None]
     null, history = np.zeros((0, len(fisher))), np.zeros((0, design.nfit))
-    return Normalization([], response, 0 * response, fisher, "isotropic", null, null, power, 0 * power, history, 0, 0)
+    return Normalization(
+        [], response, 0 * response, fisher, "isotropic", null, null, power, 0 * power, power, history, 0, 0
+    )
 
 
 def monte_carlo_normalization(
@@ -93,6 +102,11 @@ def monte_carlo_normalization(
         covariance[:nfit, :nfit] = response.value[:nfit, :nfit]
         covariance *= 1 + 3 / means.count
         history = _running_mean(proxies[:, diagonal, diagonal] * ratio, control)
+        if samples.leaks:
+            # It adds to the response, but not to the variance.
+            leak = controlled_mean(np.array(samples.leaks), np.zeros(len(samples.leaks)))
+            response = Mean(response.value + leak.value, np.hypot(response.error, leak.error))
+            history += leak.value[diagonal, diagonal]
     else:
         response, covariance = controlled_mean(exact, control), np.atleast_2d(np.cov(null.T))
         history = _running_mean(exact[:, diagonal, diagonal], control)
@@ -106,6 +120,7 @@ def monte_carlo_normalization(
         np.array(means.cubic),
         means.power,
         means.power_scatter,
+        means.power,
         history,
         means.count,
         means.responding,
@@ -136,6 +151,7 @@ class _Means:
         self.responding = 0
         self.gradients: list[np.ndarray] = []
         self.responses: list[np.ndarray] = []
+        self.leaks: list[np.ndarray] = []
         self.responding_gradients: list[np.ndarray] = []
         powers: list[np.ndarray] = []
         for realization in realizations():
@@ -145,6 +161,7 @@ class _Means:
             if realization.responses:
                 self.responding += 1
                 _update_mean(self.responses, realization.responses, self.responding)
+                _update_mean(self.leaks, realization.leaks, self.responding)
                 _update_mean(self.responding_gradients, realization.gradients[: len(self.responses)], self.responding)
         self.power = powers[0]
         self.power_scatter = np.sqrt(np.maximum(powers[1] - powers[0] ** 2, 0))
@@ -160,6 +177,7 @@ class _Samples:
     def __init__(self, design: Design, means: _Means, proxy_response: isotropic.Isotropic | None) -> None:
         self._design, self._means, self._proxy_response = design, means, proxy_response
         self.exact: list[np.ndarray] = []
+        self.leaks: list[np.ndarray] = []
         self.paired: list[np.ndarray] = []
         self.proxy: list[np.ndarray] = []
         self.own: list[list[float]] = []
@@ -170,6 +188,8 @@ class _Samples:
         excess = _differences(realization.gradients, means.gradients)
         if realization.responses:
             self.exact.append(_products(excess, _differences(realization.responses, means.responses), means.responding))
+        if realization.leaks:
+            self.leaks.append(_products(excess, _differences(realization.leaks, means.leaks), means.responding))
         if self._proxy_response:
             responses = self._approximate(excess)
             self.proxy.append(_products(excess, responses[: self._design.nfit], means.count))

@@ -26,6 +26,7 @@ class Realization:
 
     x: the filtered sky. cubic, gradients: K and g of each statistic. power: that of x, for every field.
     responses: R g for the first signals, if this realization has the second solve.
+    leaks: with them, R g of the part of each signal that the estimator's range of l leaves out, if there is one.
     control: the sky's excess of large-scale power, which has mean zero.
     """
 
@@ -36,10 +37,11 @@ class Realization:
     steps: int
     control: float = 0.0
     responses: list[np.ndarray] = field(default_factory=list)
+    leaks: list[np.ndarray] = field(default_factory=list)
 
     def to_record(self) -> dict[str, Any]:
         record = {name: getattr(self, name) for name in ("x", "cubic", "power", "steps", "control")}
-        for name in ("gradients", "responses"):
+        for name in ("gradients", "responses", "leaks"):
             record |= {f"{name}/{index}": alm for index, alm in enumerate(getattr(self, name))}
         return record
 
@@ -49,6 +51,7 @@ class Realization:
             **{key: value for key, value in record.items() if "/" not in key},
             gradients=numbered(record, "gradients"),
             responses=numbered(record, "responses"),
+            leaks=numbered(record, "leaks"),
         )
 
 
@@ -81,17 +84,20 @@ class Realizer:
         sky = gaussian_sky(self.experiment.spectrum, stream(seed, PURPOSE, index, "signal"))
         channels, threads = self.experiment.channels, self._team.threads
         result = self.from_maps(observe(sky, channels, seed=seed, purpose=PURPOSE, index=index, threads=threads))
-        signals = []
+        signals, left_out = [], []
         if respond and self.filter.optimal:
             signals = result.gradients[: self.design.nfit]
+            if self.design.uncut:
+                uncut = self._signal_cubic.gradients(result.x)
+                left_out = [whole - cut for whole, cut in zip(uncut, result.gradients, strict=False)]
         elif respond:
             signals = self._signal_cubic.gradients(self.filter.system.prior(sky))
-        responses = _single([self.filter.response(signal) for signal in signals])
-        return replace(result, control=self._control(sky), responses=responses)
+        responses, leaks = (_single([self.filter.response(g) for g in each]) for each in (signals, left_out))
+        return replace(result, control=self._control(sky), responses=responses, leaks=leaks)
 
     @cached_property
     def _signal_cubic(self) -> Cubic:
-        return Cubic(self.design.signals, self._team)
+        return Cubic(self.design.uncut or self.design.signals, self._team)
 
     @cached_property
     def _control(self) -> "LargeScalePower":

@@ -10,6 +10,7 @@ from fnl_mpi.estimator.normalization import Normalization
 # The chance that a sound run fails the test of the mean, or that of the scatter.
 FALSE_ALARM = 1e-3
 LARGEST_FISHER_ERROR = 0.05
+LARGEST_SIGMA_ERROR = 0.1
 
 
 def self_check(normalization: Normalization, shape: int) -> dict[str, Any] | None:
@@ -34,7 +35,9 @@ def self_check(normalization: Normalization, shape: int) -> dict[str, Any] | Non
     if predicted and not low * (1 - fisher_error) <= scatter / sigma <= high * (1 + fisher_error):
         problems.append(f"the scatter of {count} null skies is {scatter / sigma:.2f} times σ")
     if fisher_error > LARGEST_FISHER_ERROR:
-        problems.append(f"F is known only to {fisher_error:.0%}, so raise montecarlo.count")
+        problems.append(f"F is known only to {fisher_error:.0%}, so raise montecarlo.count and montecarlo.fisher_count")
+    if (sigma_error := normalization.sigma_relative_error) > LARGEST_SIGMA_ERROR:
+        problems.append(f"σ is the scatter of only {count} skies, and is known only to {sigma_error:.0%}")
     return {
         "passed": not problems,
         "problems": problems,

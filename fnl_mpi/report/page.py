@@ -47,7 +47,6 @@ def render(findings: Findings) -> str:
     return environment.get_template("page.html").render(
         results=findings.results,
         first=findings.results[0],
-        rough=findings.normalization.count == 0 and not findings.experiment.is_isotropic,
         sections={
             title: [(caption, plots.as_data_url(figure)) for caption, figure in figures]
             for title, figures in sections.items()

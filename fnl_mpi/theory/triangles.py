@@ -7,7 +7,6 @@ from itertools import permutations
 
 import numpy as np
 from scipy.special import gammaln
-from scipy.stats import qmc
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,6 +68,8 @@ def sample_triangles(importance: np.ndarray, count: int, seed: int) -> Triangles
 
     importance: (lmax + 1,), the signal's share of the power at each l. Multipoles where it is zero are not used.
     """
+    from scipy.stats import qmc
+
     lmax = len(importance) - 1
     ell = np.maximum(np.arange(lmax + 1), 1)
     u1, u2, u3 = qmc.Sobol(3, seed=seed).random(count).T

@@ -6,16 +6,18 @@ from tests.skies import write_small_run
 
 def test_no_filter_beats_the_optimal_one_and_each_row_is_what_a_run_with_that_filter_gives(tmp_path):
     config = write_small_run(tmp_path, count=40, estimator={"lmax_steps": []})
+    assert command("run", config).code == 0
     rows = {(row["filter"], row["linear_term"]): row for row in result("compare", config)}
     assert {"optimal", "ksw", "wmap5", "series order 0"} <= {name for name, _ in rows}
     assert rows["optimal", True]["ratio"] == 1
     assert all(row["ratio"] >= 1 - 3 * row["ratio_error"] for row in rows.values())
     assert "over optimal" in command("compare", config).out
-    assert "nothing to make" in command("run", config).err
 
     (ksw,) = result("run", write_small_run(tmp_path / "ksw", count=40, filter={"method": "ksw"}))
     assert ksw["sigma_from"] == "scatter"
     assert ksw["sigma"] == pytest.approx(rows["ksw", True]["scatter"], rel=1e-4)
+    assert ksw["sigma_error"] > ksw["sigma"] / 9
+    assert "scatter of only 40 skies" in ksw["self_check"]["problems"][-1]
 
 
 def test_compare_needs_realizations(tmp_path):

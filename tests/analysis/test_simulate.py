@@ -75,8 +75,18 @@ def test_the_users_simulations_give_the_linear_term_and_the_scatter(tmp_path):
     left_out = [(each["cubic"] - (40 * each["linear"] - 3 * each["cubic"]) / 39) / each["fisher"] for each in own]
     assert np.std(left_out, ddof=1) == pytest.approx(row["sigma"], rel=1e-4)
     assert own[0]["model_check"]["passed"]
+    assert command("compare", config).code == 0
     shutil.copy(noisy.parent / "map.fits", skies[3])
     assert "simulated sky 4" in refusal("run", config)
+    assert "other simulated maps" in refusal("estimate", config)
+
+
+def test_a_wrong_beam_is_named_even_though_the_users_simulations_match_the_data(tmp_path):
+    simulate(write_small_run(tmp_path / "truth"), 0, 8)
+    config = write_small_run(tmp_path, channel={"simulations": "truth/sky/*.fits", "beam_fwhm_arcmin": 250})
+    (problem,) = result("run", config)[0]["model_check"]["problems"]
+    assert "your simulations" in problem
+    assert "beam wider" in problem
 
 
 def test_several_channels_are_simulated_and_estimated_together(tmp_path):

@@ -42,9 +42,9 @@ def test_the_stages_one_by_one_give_the_result_of_run(finished_run, run):
     assert result("status", run)["realizations"]["missing"] == list(range(12))
     assert "no normalization" in refusal("estimate", run)
     assert result("prepare", run)["terms"]["point_sources"] == 1
-    assert result("montecarlo", run, "--task", "0/2") == {"done": 6, "count": 12}
+    assert result("montecarlo", run, "--task", "0/2") == {"files": 6, "count": 12}
     assert "--partial" in refusal("normalize", run)
-    assert result("montecarlo", run, "--task", "1/2")["done"] == 12
+    assert result("montecarlo", run, "--task", "1/2")["files"] == 12
     assert result("normalize", run)[0]["sigma"] == finished_run[1][0]["sigma"]
     assert result("estimate", run)[0]["fnl"] == finished_run[1][0]["fnl"]
     assert result("status", run)["next"] is None
@@ -56,7 +56,7 @@ def test_the_stages_one_by_one_give_the_result_of_run(finished_run, run):
         (["run"], ["f_NL ± σ", "lensing bias", "joint fit", "point_sources"]),
         (["check"], ["column: MASK", "unit: uK", "ordering: RING", "frame: galactic", "noise range", "GB a rank"]),
         (["prepare"], ["filter lmax"]),
-        (["montecarlo"], ["done: 12"]),
+        (["montecarlo"], ["files: 12"]),
         (["normalize"], ["error of F"]),
         (["status"], ["12 of 12 done", "Nothing is left"]),
         (["report"], ["report.html"]),
@@ -85,6 +85,20 @@ def test_filter_writes_t_lm_that_healpy_reads(tmp_path):
     low = (hp.Alm.getlm(summary["lmax"])[0] >= 2) & (hp.Alm.getlm(summary["lmax"])[0] < 16)
     assert np.linalg.norm((found - expected)[low]) < 2e-3 * np.linalg.norm(expected[low])
     assert "one of the inputs" in refusal("filter", config, "-o", tmp_path / "map.fits")
+
+
+def test_a_smaller_count_never_replaces_a_normalization_that_cannot_be_made_again(run):
+    shutil.rmtree(run.parent / "output" / "realizations")
+    run.write_text(run.read_text().replace("count = 12", "count = 4"))
+    assert "would be lost" in refusal("run", run)
+    assert result("estimate", run)[0]["realizations"] == 12
+
+
+def test_shapes_that_cannot_be_told_apart_get_no_joint_fit(tmp_path):
+    estimator = {"lmin": 3, "shapes": ["local", "equilateral", "orthogonal"]}
+    config = write_small_run(tmp_path, lmax=4, count=0, estimator=estimator)
+    assert [row["fnl_joint"] for row in result("run", config)] == [None] * 3
+    assert "APPROXIMATE" in command("estimate", config).out
 
 
 def test_a_solve_that_does_not_converge_prints_no_number(tmp_path):

@@ -23,12 +23,14 @@ LMAX, COUNT = 6, 600
 
 
 @cache
-def monte_carlo(method, polarized):
+def monte_carlo(method, polarized, lmin=2):
     """The normalization, and the exact F[t, s] = b_t · R R R b_s / 6 with the R of the same filter."""
     experiment, nfield = small_experiment(4, 8, polarized=polarized, mask=np.arange(192) > 80), 2 if polarized else 1
     scale = np.sqrt(np.einsum("ffl->fl", experiment.spectrum))[:nfield, : LMAX + 1]
     signals = [random_template(seed, nfield, LMAX, name) for seed, name in enumerate(["one", "two", "lensing"])]
-    design = Design(tuple(replace(signal, factors=signal.factors * scale) for signal in signals), 2, (5,))
+    uncut = tuple(replace(signal, factors=signal.factors * scale) for signal in signals)
+    cut = tuple(replace(signal, factors=signal.factors * (np.arange(LMAX + 1) >= lmin)) for signal in uncut)
+    design = Design(cut, 2, (5,), uncut if lmin > 2 else ())
     sky_filter = make_filter(experiment, method=method)
     realizer = Realizer(experiment, sky_filter, design)
     made = [realizer.gaussian(1, index, respond=index < 60 or method != "optimal") for index in range(COUNT)]
@@ -38,7 +40,10 @@ def monte_carlo(method, polarized):
     images = [sky_filter.response(mode) for mode in modes]
     response = np.array([[alm.dot(mode, image) for image in images] for mode in modes])
     tensors = [bispectrum_tensor(signal) for signal in design.signals]
-    filtered = [np.einsum("abc,ia,jb,kc->ijk", tensor, *[response] * 3, optimize=True) for tensor in tensors]
+    filtered = [
+        np.einsum("abc,ia,jb,kc->ijk", tensor, *[response] * 3, optimize=True)
+        for tensor in map(bispectrum_tensor, uncut)
+    ]
     exact = np.array([[(left * right).sum() / 6 for right in filtered] for left in tensors[:2]])
     # With the optimal filter x has the covariance R, which gives the mean of g and the error of a mean of COUNT.
     variance = np.einsum("abc,bd,ce,ade->a", tensors[0], response, response, tensors[0], optimize=True) / 2
@@ -51,6 +56,14 @@ def test_the_fisher_matrix_and_the_lensing_response_match_the_exact_ones(method,
     found, error = normalization.response[:2], normalization.response_error[:2]
     assert np.all(np.diag(error) < 0.1 * np.diag(exact))
     assert np.all(np.abs(found - exact) < 4 * error)
+
+
+@pytest.mark.parametrize("method", ["optimal", "ksw"])
+def test_f_counts_the_triangles_below_lmin_that_the_mask_couples_in(method):
+    _, normalization, exact, _ = monte_carlo(method, False, 4)
+    assert np.all(np.abs(normalization.response[:2] - exact) < 4 * normalization.response_error[:2])
+    squares = normalization.null[:, 0] ** 2 / normalization.covariance[0, 0]
+    assert abs(squares.mean() - 1) < 4 * squares.std() / np.sqrt(COUNT)
 
 
 def test_the_linear_term_is_the_exact_one_to_within_its_noise():
