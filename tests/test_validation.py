@@ -6,9 +6,11 @@ from benchmarks.validation.cases import Case
 from benchmarks.validation.recovery import recovery
 
 
-@pytest.mark.parametrize("polarized", [False, True])
-def test_f_nl_is_unbiased_and_its_error_bar_is_true(tmp_path, polarized):
-    case = Case(True, 1, polarized, nside=16, lmax=32, count=60, null_skies=200, injections=[({"local": 300.0}, 60)])
+@pytest.mark.parametrize(("polarized", "lmin"), [(False, 2), (True, 2), (False, 8)])
+def test_f_nl_is_unbiased_and_its_error_bar_is_true(tmp_path, polarized, lmin):
+    case = Case(
+        True, 1, polarized, nside=16, lmax=32, lmin=lmin, count=60, null_skies=200, injections=[({"local": 300.0}, 60)]
+    )
     found = recovery(case, tmp_path)
     (null,), (response,) = found["null"], found["response"]
     assert abs(null["mean"]) < 3.5 * null["mean_error"]

@@ -144,4 +144,4 @@ def _steps(settings: Settings, experiment: Experiment) -> float:
     decades = -np.log10(settings.filter.tolerance or DEFAULT_TOLERANCE)
     ratio = (isotropic.diagonal_of(experiment.spectrum) * experiment.inverse_noise()).max(axis=0)
     hardness = (1 + ratio[experiment.lmax // 2]) ** 0.3 if experiment.sky_fractions.min() < 1 else 1
-    return float(2 + 2.7 * decades * hardness)
+    return float(7 + 2.7 * decades * hardness)

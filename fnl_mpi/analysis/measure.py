@@ -61,6 +61,7 @@ def measure(
     mine = range(number, len(skies), teams)
     self_checks = check_normalization(analysis, normalization)
     first, found = None, {}
+    logger.info("Filtering and measuring %s", "the map" if len(skies) == 1 else f"{len(skies)} maps")
     if mine:
         sky_filter, cubic = analysis.make_filter(team), Cubic(analysis.design.statistics, team)
         with progress("maps", len(mine) if len(mine) > 1 else 0) as advance:
