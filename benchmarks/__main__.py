@@ -87,7 +87,7 @@ def _brief(value: Any) -> Any:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--full", action="store_true", help="the WMAP and Planck sizes; needs 8 GB and half an hour")
+    parser.add_argument("--full", action="store_true", help="the WMAP and Planck sizes; needs 8 GB and 40 minutes")
     parser.add_argument("words", nargs="*", help="run only the sections whose names hold one of these, such as solve")
     arguments = parser.parse_args()
     sys.exit(guarded(partial(benchmark, arguments.full, arguments.words), level=logging.WARNING))

@@ -23,6 +23,8 @@ def plot(results: dict[str, Any], path: Path) -> None:
         lmax, seconds = (np.array([row[key] for row in results["growth"]["rows"]]) for key in ("lmax", "seconds"))
         growth.loglog(lmax, seconds, "o-", label="measured")
         growth.loglog(lmax, seconds[0] * (lmax / lmax[0]) ** 3, "k:", label=r"$l_\mathrm{max}^3$")
+        growth.set_xticks(lmax, labels=lmax)
+        growth.set_xticks([], minor=True)
         growth.legend(frameon=False)
     predicted.set(title="PREDICTION: full-size Monte Carlo", xlabel="ranks", ylabel="seconds")
     if "prediction" in results:
