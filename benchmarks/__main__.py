@@ -68,6 +68,8 @@ def benchmark(full: bool, words: list[str], world: Team) -> None:
         )
     elif wanted("scaling"):
         print("scaling: left out, since it needs two cores and mpiexec")
+    if wanted("threads") and world.cores > 1:
+        world.on_root(lambda: record("threads", scaling.thread_speedup(cases.WMAP.shrunk(1 if full else 2), world)))
     if wanted("fisher") and full and cases.SMICA.available:
         world.on_root(partial(record, "fisher", realization.fisher_precision(cases.SMICA, 80, world)))
     for name, section in serial_sections(full, file).items():

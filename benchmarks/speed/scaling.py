@@ -1,8 +1,9 @@
-"""Wall time on all ranks against one, and the cost model's prediction for many more."""
+"""Wall time on all ranks or threads against one, and the cost model's prediction for many more."""
 
 import time
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -59,6 +60,18 @@ def scaling(case: Case, world: Team) -> dict[str, Any]:
         machine, work = _measure_machine(world), Workload.of(analysis.settings, analysis.experiment)
     modelled = _one_map(work, machine, 1) / _one_map(work, machine, world.size)
     return result | {"one_map_modelled": modelled, "machine": vars(machine)}
+
+
+def thread_speedup(case: Case, world: Team) -> dict[str, Any]:
+    """One realization of one rank, on all the cores that it owns against one: the best of each, taken in turn."""
+    seconds: dict[int, list[float]] = {world.cores: [], 1: []}
+    with case.analysis() as analysis:
+        for threads in REPEATS * list(seconds):
+            realizer = make_realizer(analysis, replace(SERIAL, cores=world.cores).with_threads(threads))
+            work = partial(realizer.gaussian, 1, 0, respond=False)
+            work()  # The first one completes the set-up.
+            seconds[threads].append(_wall(work, SERIAL))
+    return {"threads": world.cores, "speedup": min(seconds[1]) / min(seconds[world.cores])}
 
 
 def _one_map(work: Workload, machine: Machine, team: int) -> float:

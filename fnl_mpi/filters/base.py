@@ -2,9 +2,12 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
+from threadpoolctl import ThreadpoolController
 
 from fnl_mpi.filters.convergence import ErrorNorm
 from fnl_mpi.filters.system import System
@@ -36,15 +39,27 @@ class Filter(ABC):
 
     def __call__(self, maps: Sequence[np.ndarray]) -> Filtered:
         """Q d, from each channel's maps in μK."""
-        return self.solve(self.system.source(maps))
+        with _serial_blas():
+            return self.solve(self.system.source(maps))
 
     def response(self, alm: np.ndarray) -> np.ndarray:
         """R a = Q Y B a, at the band limit of `alm`, which may hold T and E alone."""
         sky = harmonics.zeros(self.system.experiment.nfield, self.system.experiment.lmax)
         harmonics.accumulate(sky, alm)
-        x = self.solve(self.system.curvature(sky)).x
+        with _serial_blas():
+            x = self.solve(self.system.curvature(sky)).x
         return harmonics.resize(x[: len(alm)], harmonics.lmax_of(alm))
 
     @abstractmethod
     def solve(self, source: np.ndarray) -> Filtered:
         """x, from the source b."""
+
+
+def _serial_blas() -> AbstractContextManager[object]:
+    """BLAS does only dot products in a solve, and its idle threads would spin on the cores that ducc0 needs."""
+    return _blas_pools().limit(limits=1)
+
+
+@cache
+def _blas_pools() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")

@@ -3,6 +3,7 @@ from dataclasses import replace
 import healpy as hp
 import numpy as np
 import pytest
+from threadpoolctl import threadpool_info, threadpool_limits
 
 from fnl_mpi.channels import make_channel
 from fnl_mpi.errors import ConvergenceError
@@ -129,6 +130,21 @@ def test_a_solve_that_runs_out_of_steps_gives_no_number():
     experiment = small_experiment()
     with pytest.raises(ConvergenceError, match=r"after 3 steps.*filter\.max_steps"):
         make_filter(experiment, max_steps=3)(draw_maps(experiment))
+
+
+def test_blas_has_one_thread_during_a_solve_and_gets_the_others_back(monkeypatch):
+    def blas_threads():
+        return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+
+    experiment, seen = small_experiment(), []
+    sky_filter = make_filter(experiment)
+    inner = sky_filter.solve
+    monkeypatch.setattr(sky_filter, "solve", lambda source: seen.append(blas_threads()) or inner(source))
+    with threadpool_limits(2, "blas"):
+        before = blas_threads()
+        sky_filter.response(sky_filter(draw_maps(experiment)).x)
+        assert blas_threads() == before
+    assert seen == [{1}, {1}]
 
 
 def test_an_empty_map_filters_to_zero():
