@@ -32,10 +32,10 @@ def compare(analysis: Analysis) -> list[dict[str, Any]]:
     for name, variant in _variants(analysis).items():
         try:
             cost = analysis.world.on_root(partial(_cost, variant))
-        except ConvergenceError as error:
-            if reference is None:
+        except ConvergenceError:
+            if variant.settings.filter.order is None:
                 raise
-            logger.warning("Leaving out %s. %s", name, error)
+            logger.warning("Leaving out %s: the series diverges for this noise, and its terms already grow.", name)
             continue
         montecarlo(variant)
         done = usable(variant.realizations, analysis.world)

@@ -86,7 +86,7 @@ class TruncatedSeries(Filter):
         if not (sizes[-1] <= sizes[-2]).all():
             raise ConvergenceError(
                 f"{cause}, and its terms already grow at order {self.order}. Remove filter.order to run to a "
-                f"tolerance with a σ that converges. Or: {_ADVICE}"
+                'tolerance with a σ that converges, or use filter.method = "optimal".'
             )
         logger.warning("%s. Order %d is still unbiased, but it is not close to optimal.", cause, self.order)
 
