@@ -1,5 +1,6 @@
 """The Python entry points."""
 
+import dataclasses
 import tempfile
 import time
 import traceback
@@ -18,6 +19,7 @@ from fnl_mpi.commands.run import run
 from fnl_mpi.config import Config, EstimatorSettings, FilterSettings, load_config, parse_config
 from fnl_mpi.config.paths import expand_path
 from fnl_mpi.errors import FnlError, InputError
+from fnl_mpi.inputs.array_noise import ArrayNoise
 from fnl_mpi.inputs.arrays import make_channel, masked_maps, place_of
 from fnl_mpi.inputs.rules.channels import sky_frame
 from fnl_mpi.inputs.rules.survey import check_lmax, check_lmin, question_masks
@@ -34,7 +36,7 @@ class ObservedMap:
 
     Or a CAR map: a pixell ndmap. Its variance, masks and foregrounds are ndmaps too, or plain arrays of its shape.
 
-    variance: the noise of I in μK² per pixel, a number or a map.
+    variance: the noise of I in μK² per pixel, a number or a map. With noise_spectrum or splits it may be left out.
     beam: a Gaussian's FWHM in arcmin, b_l from l = 0, or the two rows b_l^T and b_l^E.
     mask: 1 keeps a pixel. NaN and UNSEEN pixels of the map are masked too. mask_pol defaults to mask.
     variance_pol: a number or a map for both Q and U, or the rows QQ, QU, UU. The default is twice `variance`.
@@ -45,13 +47,16 @@ class ObservedMap:
     frame: galactic, equatorial or ecliptic; needed for a HEALPix map if the channels' frames differ.
     downgrade: the side of the blocks of CAR pixels that are averaged; by default as large as lmax allows.
     lmin, lmax: the multipoles that this channel is used for. drop_stripes: the |l_x| and |l_y| that a CAR map drops.
+    noise_spectrum: N_l in μK² sr from l = 0, not divided by the beam; or the rows TT, EE and perhaps BB.
+    splits: maps like `map`, whose mean it is. With no variance and no noise_spectrum, they give the noise model.
+    hits: the relative depth, which gives a noise_spectrum or the splits' noise its pattern. So does `variance`.
 
     Any array or number may be an astropy Quantity, and is then converted.
     """
 
     map: ArrayLike
-    variance: ArrayLike
-    beam: ArrayLike
+    variance: ArrayLike | None = None
+    beam: ArrayLike | None = None
     mask: ArrayLike | None = None
     pixel_window: bool = True
     variance_pol: ArrayLike | None = None
@@ -66,6 +71,9 @@ class ObservedMap:
     lmin: int | None = None
     lmax: int | None = None
     drop_stripes: tuple[float, float] | None = None
+    noise_spectrum: ArrayLike | None = None
+    splits: Sequence[ArrayLike] = ()
+    hits: ArrayLike | None = None
 
 
 def analyse(
@@ -105,7 +113,10 @@ def analyse_maps(
             raise InputError('estimator.fields: give I alone for "T", and I, Q and U for "TE".')
         config = parse_config({**tables, "estimator": estimator, "output": "arrays", "channel": {"map": "arrays"}})
         world.on_root(lambda: _check_ranges(config, source))
-        analysis = Analysis.start(_with_shapes(Settings.of(config), shapes), source, folder, world)
+        splits = tuple(len(draws) and len(draws) + 1 for draws in source.draws)
+        analysis = Analysis.start(
+            _with_shapes(replace(Settings.of(config), splits=splits), shapes), source, folder, world
+        )
         return run(analysis, with_report=output is not None)
 
 
@@ -136,10 +147,20 @@ def _array_source(observed: ObservedMap | Sequence[ObservedMap], lmax: int, tabl
     make = partial(
         make_channel, band_limits=limits, sky_frame=sky_frame(frames, pixels, 'Give it frame="galactic", say.')
     )
-    channels = [make(each.map, **{k: v for k, v in vars(each).items() if k != "map"}) for each in observed]
+    channels, draws, fingerprint = [], [], dict[str, str]()
+    for number, each in enumerate(observed, 1):
+        if each.beam is None:
+            raise InputError("The ObservedMap states no beam. Give its FWHM in arcmin or its b_l, or beam=0 for none.")
+        given = dict(vars(each))
+        noise = ArrayNoise(*(given.pop(item.name) for item in dataclasses.fields(ArrayNoise)))
+        channel, own, digests = noise.colour(make(given.pop("map"), **given, **noise.variances()), each.map)
+        channels.append(channel)
+        draws.append(own)
+        fingerprint |= {f"channel {number} {key}": value for key, value in digests.items()}
     if len({channel.nfield for channel in channels}) > 1:
         raise InputError("Either every channel has Q and U, or none has.")
-    return ArraySource(channels, [masked_maps(each.map, c) for each, c in zip(observed, channels, strict=True)])
+    maps = [masked_maps(each.map, channel) for each, channel in zip(observed, channels, strict=True)]
+    return ArraySource(channels, maps, draws=draws, fingerprint=fingerprint)
 
 
 def _check_ranges(config: Config, source: ArraySource) -> None:

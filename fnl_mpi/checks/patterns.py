@@ -15,7 +15,7 @@ from fnl_mpi.estimator.normalization import Normalization
 from fnl_mpi.estimator.patterns import PatternFit
 from fnl_mpi.sphere import alm as harmonics
 from fnl_mpi.sphere.grid import Grid
-from fnl_mpi.sphere.zonal import Zonal
+from fnl_mpi.sphere.zonal import squared_kernel
 
 # Of each test's significance alone, over all shapes. A failure needs the harm too.
 FALSE_ALARM = 2e-4
@@ -25,6 +25,8 @@ LARGEST_UNDERSTATEMENT = 1.07
 GROSS = 0.6
 # The variance of an amplitude is known as if from this many samples of each realization.
 SAMPLES_EACH = 4
+# The kinds of problem: one that the hardening cures, and one that it does not.
+MOVED, UNDERSTATED = "moved", "understated"
 
 
 def pattern_checks(
@@ -56,19 +58,20 @@ def _check(
     excess_chance = min(1.0, 2 * min(of_power, of_peak))
     understated = float(np.sqrt(1 + max(excess, 0) / variance))
 
-    problems, gross = [], count and abs(amplitudes[0]) > max(GROSS, 5 * errors[0])
+    problems, gross = {}, count and abs(amplitudes[0]) > max(GROSS, 5 * errors[0])
     if chance < false_alarm and abs(move) > LARGEST_MOVE and not gross:
         strongest = int(np.abs(scores).argmax())
         cause = _cause(str(fit.names[strongest]), amplitudes[strongest])
-        problems.append(f"{cause}; the {row['shape']} f_NL moved by {abs(move):.1f}σ; use fnl_hardened")
+        problems[MOVED] = f"{cause}; the {row['shape']} f_NL moved by {abs(move):.1f}σ; use fnl_hardened"
     if excess_chance < false_alarm and understated > LARGEST_UNDERSTATEMENT and not gross:
-        problems.append(
+        problems[UNDERSTATED] = (
             "the small-scale power varies over the sky in a way that neither the model nor the hardening knows, so "
             f"the {row['shape']} σ is understated by a factor of {understated:.2f}. It is furthest off near "
             f"longitude {place[0]:.0f}°, latitude {place[1]:.0f}° (see the report): mask that, or correct its noise"
         )
     return {
-        "problems": problems,
+        "problems": list(problems.values()),
+        "kinds": list(problems),
         "harm": float(max(abs(move), np.sqrt(understated**2 - 1))),
         "move_sigma": float(move),
         "chance": float(chance),
@@ -97,12 +100,12 @@ class _Noise:
 
     def peak(self, z: np.ndarray) -> tuple[float, tuple[float, float]]:
         """The chance of z's highest peak or deepest trough at any smoothing, and its longitude and latitude."""
-        fit, ell, zonal, found = self._fit, np.arange(self._lmax + 1), Zonal(4 * self._lmax), []
+        fit, ell, found = self._fit, np.arange(self._lmax + 1), []
         moments = self._grid.adjoint_synthesis(self._map[None], 2 * self._lmax, quadrature=True)
         widths = self._lmax / 1.5 ** np.arange(1, max(2, np.log(self._lmax / 2) / np.log(1.5)))
         for width in widths:
             window = np.exp(-((ell / width) ** 2)) * (fit.rms > 0)
-            modes, squared = (2 * ell + 1) * window**2, zonal.window(zonal.profile(window) ** 2, 2 * self._lmax)
+            modes, squared = (2 * ell + 1) * window**2, squared_kernel(window)
             variance = self._grid.synthesis(harmonics.scale(moments, squared))[0]
             spread = np.sqrt(np.maximum(variance, modes.sum() / (4 * np.pi)))
             # z is a power, like a χ² variable, so its cube root is close to Gaussian.

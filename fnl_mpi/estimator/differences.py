@@ -2,16 +2,20 @@
 
 A difference is a draw of the true noise with no sky. So δ = g[x_difference], less its mean under the noise model, is an
 unbiased estimate of the model's error in ḡ, whatever its pattern. The hardened estimate takes ḡ + δ for ḡ, and pays
-with the variance of δ. It is kept at low L, where the linear term is.
+with the variance of δ. It is kept at low L, where the linear term is. The plain estimate keeps the error of a depth
+that was itself measured from the differences, and its σ must hold that.
 """
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from fnl_mpi.estimator.ensemble import Ensemble
+from fnl_mpi.estimator.hardening import Hardening
 from fnl_mpi.estimator.normalization import Normalization
 from fnl_mpi.estimator.patterns import PatternFit
+from fnl_mpi.observation.experiment import Experiment
 from fnl_mpi.sphere import alm as harmonics
 
 LMAX, MOST_SAMPLES = 128, 32
@@ -29,29 +33,51 @@ def beyond_fit(error: np.ndarray, fit: PatternFit) -> np.ndarray:
 
 
 def with_differences(normalization: Normalization, model: Ensemble, count: int) -> Normalization:
-    """The hardening for a δ that is the mean over `count` differences."""
+    """The hardening for a δ that is the mean over `count` differences, and the plain σ for a depth that they gave."""
     assert normalization.hardening
     hardening, design, size = normalization.hardening, model.design, model.realizations.count
     top = min(LMAX, design.lmax)
     samples, skies = zip(*model.realizations.map(lambda one: (one.noise, harmonics.resize(one.x, top))), strict=True)
     means = [np.mean(each, axis=0, dtype=complex) for each in zip(*samples, strict=True)]
-    scale = np.sqrt((1 / count + 1 / size) * size / (size - 1))
 
-    def errors(index: int) -> list[np.ndarray]:
-        fits = (hardening.fits[statistic] for statistic in design.estimated)
-        return [scale * beyond_fit(g - mean, fit) for g, mean, fit in zip(samples[index], means, fits, strict=True)]
+    def with_errors(record: Normalization | Hardening, share: float, *, fitted: bool) -> dict[str, Any]:
+        """Its covariance and null skies, if ḡ is off by that share of the variance of one difference's g."""
 
-    def products(index: int) -> np.ndarray:
-        whitened = np.array([model.twin.whitened(error) for error in errors(index)])
-        return (whitened @ whitened.T).astype(float)
+        def errors(index: int) -> list[np.ndarray]:
+            own = [
+                np.sqrt(share * size / (size - 1)) * (g - mean) for g, mean in zip(samples[index], means, strict=True)
+            ]
+            fits = (hardening.fits[statistic] for statistic in design.estimated)
+            return list(map(beyond_fit, own, fits)) if fitted else own
 
-    found = np.mean(model.realizations.team.map(products, range(min(size, MOST_SAMPLES))), axis=0)
-    added, null = np.zeros_like(hardening.covariance), hardening.null.copy()
-    added[design.estimated, design.estimated] = np.diag(found)
-    added[: design.nfit, : design.nfit] = found[: design.nfit, : design.nfit]
-    # Each null sky gets the δ of another's noise.
-    for index, sky in enumerate(skies):
-        null[index, design.estimated] -= [harmonics.dot(error, sky) for error in errors(index - 1)]
+        def products(index: int) -> np.ndarray:
+            whitened = np.array([model.twin.whitened(error) for error in errors(index)])
+            return (whitened @ whitened.T).astype(float)
+
+        found = np.mean(model.realizations.team.map(products, range(min(size, MOST_SAMPLES))), axis=0)
+        added, null = np.zeros_like(record.covariance), record.null.copy()
+        added[design.estimated, design.estimated] = np.diag(found)
+        added[: design.nfit, : design.nfit] = found[: design.nfit, : design.nfit]
+        # Each null sky gets the δ of another's noise.
+        for index, sky in enumerate(skies):
+            null[index, design.estimated] -= [harmonics.dot(error, sky) for error in errors(index - 1)]
+        return {"covariance": record.covariance + added, "null": null}
+
+    share = depth_share(model.twin.experiment, model.weight)
     return replace(
-        normalization, hardening=replace(hardening, noise=means, covariance=hardening.covariance + added, null=null)
+        normalization,
+        **(with_errors(normalization, share, fitted=False) if share else {}),
+        hardening=replace(hardening, noise=means, **with_errors(hardening, 1 / count + 1 / size, fitted=True)),
     )
+
+
+def depth_share(experiment: Experiment, weight: np.ndarray) -> float:
+    """The variance that a measured depth gives ḡ, over that of one difference's g.
+
+    Both are estimates of one pattern of power, so it is the ratio of their numbers of modes. Those of g are the ones
+    where the signal and the noise are alike.
+    """
+    signal = (weight[0, 0] * experiment.spectrum[0, 0, : weight.shape[-1]]).clip(0, 1)
+    each, modes = signal * (1 - signal), 2 * np.arange(len(signal)) + 1
+    own = (modes @ each) ** 2 / max(modes @ each**2, np.finfo(float).tiny)
+    return min(1.0, float(own) / min(channel.depth_modes for channel in experiment.channels))

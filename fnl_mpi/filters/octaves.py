@@ -15,9 +15,9 @@ from fnl_mpi.observation.experiment import Experiment
 from fnl_mpi.parallel import Team
 from fnl_mpi.sphere import isotropic
 from fnl_mpi.sphere.grid import Grid
-from fnl_mpi.sphere.kernels import squared_kernel
 from fnl_mpi.sphere.orders import Orders
 from fnl_mpi.sphere.transform import Transform, Weighting, apply_weightings, moments
+from fnl_mpi.sphere.zonal import squared_kernel
 
 # The bumps have Kaiser windows. What counts is how little of a bump in the mask reaches the kept pixels, and there
 # a Gaussian cut at the band limit needs twice the steps. The top octave's window is wider, to reach up to where P₀

@@ -71,7 +71,7 @@ def make_channel(
     """
     chosen = Options.parse(options)
     own, frame = place_of(maps, chosen.frame)
-    fwhm = float(_numbers(beam, "beam", "arcmin")) if _is_width(beam) else None
+    fwhm = float(numbers(beam, "beam", "arcmin")) if _is_width(beam) else None
     pixels, merged = working_pixels(own, chosen.downgrade, *band_limits, fwhm, "ObservedMap")
     reader = _Reader(pixels, footprint_of(maps, "maps"), merged)
     maps = reader.maps(maps, "maps", "uK")
@@ -136,7 +136,7 @@ class _Reader:
         image.require_blocks(self.pixels, name)
 
         def rows(strip: slice) -> np.ndarray:
-            found = _numbers(values[..., strip, :], name, unit).reshape(-1, strip.stop - strip.start, image.shape[1])
+            found = numbers(values[..., strip, :], name, unit).reshape(-1, strip.stop - strip.start, image.shape[1])
             return np.where(np.abs(found) > bad, np.nan, found)
 
         return image.gather(
@@ -149,18 +149,24 @@ class _Reader:
         return np.ones(self.pixels.npix, bool)
 
 
+def maps_onto(maps: ArrayLike, channel: Channel, name: str) -> np.ndarray:
+    """A float64 (nfield, npix) copy of maps held in memory, on the channel's pixels, with NaN in bad ones."""
+    found = _Reader(channel.pixels, footprint_of(maps, name)).maps(maps, name, "uK")
+    if found.shape != (channel.nfield, channel.pixels.npix):
+        raise InputError(f"{name} must be {channel.nfield} map(s) of {channel.pixels}, not of shape {found.shape}.")
+    return found
+
+
 def masked_maps(maps: ArrayLike, channel: Channel, name: str = "maps") -> np.ndarray:
     """Return a float64 (nfield, npix) copy of maps held in memory, zero wherever the channel has no weight."""
-    result = rules.zero_masked(
-        _Reader(channel.pixels, footprint_of(maps, name)).maps(maps, name, "uK"), channel.weight, name
-    )
+    result = rules.zero_masked(maps_onto(maps, channel, name), channel.weight, name)
     any(rules.question_zeros(row == 0, weight, name) for row, weight in zip(result[:2], channel.weight, strict=False))
     return result
 
 
 def as_maps(values: Any, name: str, unit: str | None, bad: float = rules.BAD_MAGNITUDE) -> np.ndarray:
     """Copy one or more HEALPix maps to float64 (rows, npix) in `unit`, with NaN in every bad or masked element."""
-    maps = np.atleast_2d(_numbers(values, name, unit))
+    maps = np.atleast_2d(numbers(values, name, unit))
     shape = maps.shape
     if maps.ndim == 2 and shape[1] <= 3 < shape[0]:
         maps = np.ascontiguousarray(maps.T)
@@ -171,7 +177,7 @@ def as_maps(values: Any, name: str, unit: str | None, bad: float = rules.BAD_MAG
     return maps
 
 
-def _numbers(values: Any, name: str, unit: str | None) -> np.ndarray:
+def numbers(values: Any, name: str, unit: str | None) -> np.ndarray:
     """A float64 copy in `unit`, with NaN in masked elements."""
     require_memory(17 * getattr(values, "size", 0), name)
     try:
@@ -194,7 +200,7 @@ def _fill_weight(
     scale: float = 1.0,
 ) -> None:
     name = f"variance{suffix}"
-    if not reader.footprint(noise, name) and (level := _numbers(noise, name, "uK2")).ndim == 0:
+    if not reader.footprint(noise, name) and (level := numbers(noise, name, "uK2")).ndim == 0:
         noise = np.full((1, maps.shape[1]), level / reader.merged**2 if abs(level) <= rules.BAD_MAGNITUDE else np.nan)
     else:
         noise = reader.maps(noise, name, "uK2", variance_of_mean)
@@ -242,8 +248,8 @@ def _is_width(beam: Any) -> bool:
 
 def _beams(beam: Any, pixels: Pixelization, options: Options) -> np.ndarray:
     if _is_width(beam):
-        return gaussian_beam(float(_numbers(beam, "beam", "arcmin")), pixels.lmax)
-    tables = np.atleast_2d(_numbers(beam, "beam", ""))
+        return gaussian_beam(float(numbers(beam, "beam", "arcmin")), pixels.lmax)
+    tables = np.atleast_2d(numbers(beam, "beam", ""))
     if tables.ndim > 2 or not 1 <= len(tables) <= 2 or tables.shape[1] < 3:
         raise InputError(f"beam must be a FWHM, b_l, or the two rows b_l^T and b_l^E, not of shape {tables.shape}.")
     start = options.beam_first_l

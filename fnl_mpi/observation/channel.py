@@ -20,6 +20,7 @@ class Channel:
     foregrounds: maps of shape (1 or 3, npix) whose amplitudes are marginalized over.
     colour: (nfield, any length), the power of the noise at each l over that of white noise, or None for white noise.
     The noise is then an even field of that colour, scaled in each pixel as white noise would be.
+    depth_modes: if the pattern of the weights was measured, from how many modes of noise on a whole sky.
     """
 
     pixels: Pixelization
@@ -28,6 +29,7 @@ class Channel:
     view: View = dataclasses.field(default_factory=View, kw_only=True)
     foregrounds: tuple[np.ndarray, ...] = ()
     colour: np.ndarray | None = None
+    depth_modes: float = np.inf
 
     @property
     def nfield(self) -> int:

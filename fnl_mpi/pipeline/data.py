@@ -1,14 +1,13 @@
 """Where the data of an analysis come from: the files that a config names, or arrays in memory."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Protocol
 
 import numpy as np
 
 from fnl_mpi.config import Config
-from fnl_mpi.errors import InputError
 from fnl_mpi.inputs.read import Inputs, read_inputs, read_maps
 from fnl_mpi.inputs.rules.channels import view_fingerprint
 from fnl_mpi.inputs.simulations import Simulated, read_simulated
@@ -52,11 +51,16 @@ class FileSource:
 
 @dataclass(frozen=True, eq=False)
 class ArraySource:
-    """Channels with their maps in μK, which are zero where they have no weight."""
+    """Channels with their maps in μK, which are zero where they have no weight.
+
+    draws: each channel's draws of its noise, from its splits. fingerprint: digests that replace the channels' own.
+    """
 
     channels: Sequence[Channel]
     data: Sequence[np.ndarray]
     spectrum: np.ndarray | None = None
+    draws: Sequence[np.ndarray] = ()
+    fingerprint: Mapping[str, str] = field(default_factory=dict)
 
     def inputs(self) -> Inputs:
         inputs = Inputs(list(self.channels), spectrum=self.spectrum)
@@ -71,6 +75,7 @@ class ArraySource:
             inputs.fingerprint |= view_fingerprint(channel, f"channel {number}")
             if channel.foregrounds:
                 inputs.fingerprint[f"channel {number} foregrounds"] = digest(*channel.foregrounds)
+        inputs.fingerprint |= self.fingerprint
         return inputs
 
     def maps(self, inputs: Inputs, sky: Sky) -> list[np.ndarray]:
@@ -80,7 +85,10 @@ class ArraySource:
         return "arrays"
 
     def difference(self, inputs: Inputs, number: int) -> list[np.ndarray]:
-        raise InputError("Splits can be given only as files, in a config.")
+        return [
+            draws[number] if len(draws) else np.zeros(maps.shape, np.float32)
+            for draws, maps in zip(self.draws, self.data, strict=True)
+        ]
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from fnl_mpi.checks.patterns import pattern_checks
+from fnl_mpi.checks.patterns import MOVED, pattern_checks
 from fnl_mpi.cluster.campaign import form_teams
 from fnl_mpi.estimator.estimate import Estimator, Statistics
 from fnl_mpi.estimator.normalization import Normalization
@@ -108,7 +108,8 @@ def _results(
         # A fault that is not in the noise or the spectrum shows in the patterns too, but hardening is not its cure.
         # A noisy patch has outlying pixels, and there it is still worth saying how far σ is off.
         if (others := set(check["failed_tests"]) - {"power", "noise"}) <= {"outliers", "bright"}:
-            problems = problems + [each for each in worst["problems"] if not (others and "fnl_hardened" in each)]
+            pairs = zip(worst["kinds"], worst["problems"], strict=True)
+            problems = problems + [text for kind, text in pairs if not (others and kind == MOVED)]
         check = check | {"failed_tests": [*check["failed_tests"], "patterns"]}
     for row, template, found, self_check in zip(rows, model.design.signals, patterns, self_checks, strict=False):
         row |= {"model_check": check | {"passed": not problems, "problems": problems, "patterns": found}}

@@ -125,3 +125,16 @@ def test_differences_take_out_a_pattern_of_noise_that_the_model_lacks():
     taken = np.array([estimator.statistics(sky).fitted[0] - before.statistics(sky).fitted[0] for sky in skies])
     assert np.std(missed - taken) < 0.4 * np.std(missed)
     assert normalization.hardening.covariance[0, 0] > plain.hardening.covariance[0, 0]
+
+
+def test_the_plain_sigma_holds_the_error_of_a_measured_depth():
+    """A depth from as few modes as g has would be as noisy as one difference."""
+    realizer, model, exact = with_colour()
+    assert with_differences(exact, model, 1).covariance[0, 0] == exact.covariance[0, 0]
+    (channel,), made = realizer.experiment.channels, list(map(model.realizations.read, range(COUNT)))
+    measured = replace(realizer.experiment, channels=(replace(channel, depth_modes=1),))
+    found = with_differences(exact, ensemble(Realizer(measured, realizer.filter, realizer.design), made), 1)
+    errors = np.array([one.noise[0] for one in made])
+    products = np.array([[alm.dot(error, one.x) for one in made] for error in errors - errors.mean(axis=0)]) ** 2
+    error = np.hypot(*((products.mean(axis) / products.mean()).std() for axis in (0, 1))) / np.sqrt(COUNT / 2)
+    assert abs(products.mean() / (found.covariance - exact.covariance)[0, 0] - 1) < 3.5 * error < 1

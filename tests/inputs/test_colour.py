@@ -138,6 +138,19 @@ def test_splits_of_even_noise_give_a_nearly_even_depth(survey, caplog):
     assert np.log(channel.weight[0, survey.mask > 0]).std() < np.sqrt(2 / 50) / 3
 
 
+def test_splits_find_the_shallow_rim_of_a_survey(tmp_path):
+    """A kernel of 3 pixels alone would give this rim a third of its variance. A stretch of it has few pixels, and two
+    splits alone leave each stretch too uncertain to judge by."""
+    survey = Survey(tmp_path, 64)
+    latitude = np.abs(90 - np.degrees(hp.pix2ang(64, np.arange(12 * 64**2))[0]))
+    kept, rim = latitude > 29, (latitude > 29) & (latitude < 30.3)
+    survey.variance = np.where(rim, 6.0, 1.0)
+    write_fits(tmp_path / "mask.fits", 1.0 * kept, column="MASK")
+    (channel,) = read(survey, splits=survey.write_splits([0.25] * 4))[1].channels
+    ratio = survey.variance * channel.weight[0]
+    assert 1 / 1.4 < ratio[rim].mean() / ratio[kept & ~rim].mean() < 1.4
+
+
 def test_wrong_splits_are_refused(survey):
     write_fits(survey.folder / "other.fits", survey.sky() + survey.noise())
     for splits, cause in (

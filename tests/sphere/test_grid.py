@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 from fnl_mpi.sphere import alm, isotropic
 from fnl_mpi.sphere.grid import Grid
-from fnl_mpi.sphere.kernels import squared_kernel
+from fnl_mpi.sphere.zonal import squared_kernel
 
 quick = settings(max_examples=20, deadline=None, derandomize=True, database=None)
 
