@@ -15,7 +15,8 @@ class Design:
     The statistics are one for each signal, and then each fitted shape cut at each lmax in `steps`.
 
     `uncut` holds the signals again with every multipole from 2 to lmax, if lmin or the range of E leaves some out.
-    The true sky has those triangles too, and a mask or uneven noise couples them into the range that is used.
+    The true sky has those triangles too, and a mask or uneven noise couples them into the range that is used. For a
+    filter with coloured noise or cut modes, whose F is measured from the signal's side, they reach above lmax too.
 
     `plain` realizations are those of format 1: they have no twins, and their gradients start at L = 2.
     """

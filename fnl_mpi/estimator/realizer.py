@@ -98,7 +98,9 @@ class Realizer:
                 isotropic.Isotropic(isotropic.inverse(self.experiment.spectrum))(sky)
             )
         respond = partial(self.filter.response, tolerance=None if self.design.plain else RESPONSE_TOLERANCE)
-        responses, leaks = (_single([respond(g) for g in each]) for each in (signals, left_out))
+        responses, leaks = (
+            _single([harmonics.resize(respond(g), self.design.lmax) for g in each]) for each in (signals, left_out)
+        )
         return replace(result, responses=responses, leaks=leaks)
 
     @cached_property

@@ -20,6 +20,8 @@ from fnl_mpi.theory.template import Template
 logger = logging.getLogger(__name__)
 
 _TEMPLATE_FIELDS = ("name", "factors", "triples", "weights", "cancels")
+# A footprint couples the bispectrum from about this far above lmax into the range that is used.
+LEAK_REACH = 64
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,10 +78,11 @@ def _compute_theory(settings: Settings, inputs: Inputs, approve: Callable[[int],
     spectrum = sky_spectrum(settings, inputs)
     approve(spectrum.shape[-1] - 1)
     shapes = [*settings.shapes, *([] if "lensing" in shape_names(settings.shapes) else ["lensing"])]
-    experiment, used = make_experiment(settings, inputs, spectrum), settings.used
+    experiment, used, lmax = make_experiment(settings, inputs, spectrum), settings.used, settings.estimator.lmax
     templates, uncut = build_templates(shapes, settings.cosmology, fisher_weight(experiment, used)), []
-    if not used[:, 2:].all() and not experiment.is_isotropic:
-        uncut = build_templates(shapes, settings.cosmology, fisher_weight(experiment, np.ones_like(used)))
+    reach = lmax if settings.exact else min(experiment.lmax, lmax + LEAK_REACH)
+    if (reach > lmax or not used[:, 2:].all()) and not experiment.is_isotropic:
+        uncut = build_templates(shapes, settings.cosmology, fisher_weight(experiment, np.ones((len(used), reach + 1))))
     terms = ", ".join(f"{template.name} {len(template.weights)}" for template in templates)
     logger.info("Filter band limit %d; separable terms: %s", experiment.lmax, terms)
     return Theory(spectrum, tuple(templates), tuple(uncut))

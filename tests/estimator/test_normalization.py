@@ -15,11 +15,11 @@ from fnl_mpi.estimator.estimate import amplitudes
 from fnl_mpi.estimator.large_scales import LargeScalePower
 from fnl_mpi.estimator.normalization import Normalization, isotropic_normalization, monte_carlo_normalization
 from fnl_mpi.estimator.realization import Realization, Stream
-from fnl_mpi.estimator.realizer import Realizer
+from fnl_mpi.estimator.realizer import PURPOSE, Realizer
 from fnl_mpi.estimator.twin import Twin
 from fnl_mpi.filters.methods import make_filter
-from fnl_mpi.observation.draws import gaussian_sky
-from fnl_mpi.sphere import alm
+from fnl_mpi.observation.draws import gaussian_sky, stream
+from fnl_mpi.sphere import alm, isotropic
 from fnl_mpi.theory.template import Template
 from tests.dense import real_basis
 from tests.estimator.gaunt import bispectrum_tensor, random_template
@@ -88,6 +88,24 @@ def test_f_counts_the_triangles_below_lmin_that_the_mask_couples_in(method):
     assert np.all(np.abs(normalization.response[:2] - exact) < 4 * normalization.response_error[:2])
     squares = normalization.null[:, 0] ** 2 / normalization.covariance[0, 0]
     assert abs(squares.mean() - 1) < 4 * squares.std() / np.sqrt(COUNT)
+
+
+def test_the_response_holds_the_triangles_above_lmax_that_the_mask_couples_in():
+    experiment, top, ell = small_experiment(4, 8, mask=np.arange(192) > 110), 8, np.arange(9)
+    factors = np.sqrt(experiment.spectrum[0, 0]) * np.array([[ell < 4], [ell > 3]])
+    whole = Template("one", factors, np.array([[0, 1, 1]]), np.ones(1))
+    design = Design((replace(whole, factors=factors[..., : LMAX + 1]),), 1, uncut=(whole,))
+    realizer = Realizer(experiment, make_filter(experiment, method="ksw"), design)
+    (found,) = realizer.gaussian(1, 0, respond=True).responses
+    sky = gaussian_sky(experiment.spectrum, stream(1, PURPOSE, 0, "signal"))
+    modes, _ = real_basis(1, top)
+    weighted = [alm.dot(mode, isotropic.Isotropic(isotropic.inverse(experiment.spectrum))(sky)) for mode in modes]
+    images = np.array([alm.resize(realizer.filter.response(mode), LMAX) for mode in modes])
+    exact, without = (
+        np.einsum("ijk,j,k,ifn->fn", bispectrum_tensor(template), weighted, weighted, images, optimize=True) / 2
+        for template in (whole, replace(whole, factors=factors * (ell <= LMAX)))
+    )
+    assert np.abs(found - exact).max() < 1e-4 * np.abs(exact).max() < 1e-3 * np.abs(exact - without).max()
 
 
 @pytest.mark.parametrize("polarized", [False, True])
