@@ -104,7 +104,10 @@ def amplitudes(cubic: np.ndarray, linear: np.ndarray, design: Design, normalizat
         alone, sigma = (cubic - linear) / own, np.sqrt(variance) / own
     spread = np.sqrt(variance[:nfit])
     correlation = covariance[:nfit, :nfit] / np.outer(spread, spread)
-    lensing = np.zeros(nfit) if design.lensing is None else response[:nfit, design.lensing]
+    lensing, lensing_error = (
+        np.zeros(nfit) if design.lensing is None else each[:nfit, design.lensing]
+        for each in (response, normalization.response_error)
+    )
     joint = _joint_fit((cubic - linear)[:nfit] / spread, lensing / spread, response[:nfit, :nfit], correlation, spread)
 
     results: list[dict[str, Any]] = []
@@ -119,6 +122,7 @@ def amplitudes(cubic: np.ndarray, linear: np.ndarray, design: Design, normalizat
             "fisher_error": fisher_error,
             "sigma_error": sigma[shape] * _sigma_relative_error(normalization, shape),
             "lensing_bias": bias,
+            "lensing_bias_error": lensing_error[shape] / own[shape],
             "fnl_corrected": alone[shape] - bias,
         }
         results.append(

@@ -16,6 +16,8 @@ MAX_LMAX = 6000
 # The values of lmax that spectra are computed to, and CAMB's lens_potential_accuracy for each. Lensing moves power
 # from small scales to every l, so there is none below 2500; in the damping tail most of the power comes that way.
 _LENSING_ACCURACY = {2500: 1, 4000: 4, MAX_LMAX: 6}
+# The first of those is used only up to here. Beyond, its B modes are over 2% low.
+_QUICK_LMAX = 2000
 
 _UNITS = {"H0": "km / (s Mpc)", "mnu": "eV", "pivot_scalar": "1 / Mpc", "TCMB": "K"}
 _POSITIVE = ("H0", "ombh2", "As", "pivot_scalar", "TCMB")
@@ -85,7 +87,8 @@ def spectra(cosmology: Cosmology, lmax: int) -> Spectra:
     """CAMB's power spectra up to lmax."""
     if lmax > MAX_LMAX:
         raise InputError(f"lmax = {lmax} is above the limit of {MAX_LMAX}: lower it.")
-    whole = _spectra(cosmology, min(step for step in _LENSING_ACCURACY if step >= lmax))
+    steps = list(_LENSING_ACCURACY)[int(lmax > _QUICK_LMAX) :]
+    whole = _spectra(cosmology, min(step for step in steps if step >= lmax))
     return Spectra(*(table[..., : lmax + 1].copy() for table in vars(whole).values()))
 
 
