@@ -13,6 +13,7 @@ from fnl_mpi.parallel import Team
 from fnl_mpi.pipeline.analysis import Analysis
 from fnl_mpi.pipeline.data import ArraySource
 from fnl_mpi.pipeline.settings import Settings
+from fnl_mpi.sphere.healpix import healpy
 from fnl_mpi.store.records import write_text
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -33,3 +34,13 @@ def save(path: Path, name: str, result: Any) -> dict[str, Any]:
     results = (json.loads(path.read_text()) if path.exists() else {}) | {name: result}
     write_text(path, json.dumps(results, indent=2) + "\n")
     return results
+
+
+def planck_hits(nside: int) -> np.ndarray:
+    """The depth of Planck's 143 GHz map, with a mean of 1."""
+    from astropy.io import fits
+
+    hits = healpy().ud_grade(
+        1 / fits.getdata(PUBLIC_DATA / "noise/Variance_Planck143GHz_Kcmb2_ns256.fits")[:, 0].astype(float), nside
+    )
+    return hits / hits.mean()

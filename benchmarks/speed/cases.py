@@ -8,9 +8,8 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from astropy.io import fits
 
-from benchmarks.common import PUBLIC_DATA, RESULTS, analysis_of
+from benchmarks.common import PUBLIC_DATA, RESULTS, analysis_of, planck_hits
 from fnl_mpi.inputs.rules.beams import channel_beam, gaussian_beam
 from fnl_mpi.inputs.rules.masks import regrade_mask
 from fnl_mpi.inputs.rules.weights import apply_mask
@@ -22,8 +21,6 @@ from fnl_mpi.pipeline.analysis import Analysis
 from fnl_mpi.simulation.survey import ecliptic_hits, galactic_mask
 from fnl_mpi.sphere.healpix import Healpix, healpy
 from fnl_mpi.theory.cosmology import Cosmology, spectra
-
-SCAN_FILE = "Variance_Planck143GHz_Kcmb2_ns256.fits"
 
 
 @dataclass(frozen=True)
@@ -81,8 +78,7 @@ class Case:
         """With a mean of 1."""
         if not (self.uneven and self.real_scan):
             return ecliptic_hits(self.nside) if self.uneven else np.ones(12 * self.nside**2)
-        hits = healpy().ud_grade(1 / fits.getdata(PUBLIC_DATA / "noise" / SCAN_FILE)[:, 0].astype(float), self.nside)
-        return hits / hits.mean()
+        return planck_hits(self.nside)
 
     def mask(self) -> np.ndarray:
         if self.mask_file is None:

@@ -1,5 +1,6 @@
 """The ACT + Planck example from end to end, on small files in those archives' layouts. Only its scales are changed."""
 
+import json
 import shutil
 from pathlib import Path
 
@@ -15,6 +16,7 @@ from fnl_mpi.errors import InputError
 from fnl_mpi.observation.draws import gaussian_sky
 from fnl_mpi.simulation.survey import ecliptic_hits
 from fnl_mpi.theory.cosmology import Cosmology, spectra
+from tests.cluster.runs import assert_same
 from tests.command import command, refusal, result
 from tests.inputs.archive import galactic_cut, table
 
@@ -78,6 +80,12 @@ def test_the_example_runs_and_its_own_skies_can_be_measured(config, tmp_path):
     (again,) = result("estimate", config, made["map"])
     assert again["model_check"]["passed"], again["model_check"]["problems"]
     assert result("filter", config, "-o", tmp_path / "t.fits")["lmax"] >= 20
+
+
+def test_a_team_of_two_ranks_gives_the_same(config, mpich):
+    text = config.read_text().replace("output/act_planck", "team") + "[parallel]\nranks_per_team = 2\n"
+    (path := config.with_name("team.toml")).write_text(text)
+    assert_same(json.loads(mpich.run(2, "-m", "fnl_mpi", "run", path, "--json").stdout), result("run", config))
 
 
 @pytest.mark.parametrize(
