@@ -27,20 +27,15 @@ class Selective(Filter):
 
     def __init__(self, experiment: Experiment, make: Callable[[Experiment], Filter]) -> None:
         self._experiment, channels = experiment, experiment.channels
-        used = np.array([channel.view.uses(np.arange(experiment.lmax + 1)) for channel in channels]).T
-        subsets = [tuple(np.flatnonzero(each).tolist()) for each in used]
-        self._windows = {one: np.array([each == one for each in subsets]) for one in dict.fromkeys(subsets[2:]) if one}
-        whole = tuple(number for number, channel in enumerate(channels) if not channel.view.stripes)
-        self._striped = len(whole) < len(channels)
-        self._guide = whole if self._striped else ()
+        self._windows, self._guide = _windows(experiment), _guide(experiment)
+        self._striped = any(channel.view.stripes for channel in channels)
         self._filters = {
             subset: make(
                 replace(
                     experiment, channels=tuple(_unselective(channels[number], len(subset) > 1) for number in subset)
                 )
             )
-            for subset in dict.fromkeys([*self._windows, self._guide])
-            if subset
+            for subset in solved_subsets(experiment)
         }
         super().__init__(self._filters[max(self._filters, key=len)].system)
 
@@ -73,6 +68,24 @@ class Selective(Filter):
 
     def _spliced(self, x_of: Callable[[Subset], np.ndarray]) -> np.ndarray:
         return np.sum([harmonics.scale(x_of(subset), window) for subset, window in self._windows.items()], axis=0)
+
+
+def solved_subsets(experiment: Experiment) -> list[Subset]:
+    """The sets of channels that each take a solve."""
+    return [subset for subset in dict.fromkeys([*_windows(experiment), _guide(experiment)]) if subset]
+
+
+def _windows(experiment: Experiment) -> dict[Subset, np.ndarray]:
+    """The multipoles that each set of channels gives."""
+    used = np.array([channel.view.uses(np.arange(experiment.lmax + 1)) for channel in experiment.channels]).T
+    subsets = [tuple(np.flatnonzero(each).tolist()) for each in used]
+    return {one: np.array([each == one for each in subsets]) for one in dict.fromkeys(subsets[2:]) if one}
+
+
+def _guide(experiment: Experiment) -> Subset:
+    """The channels that predict the others' stripes."""
+    whole = tuple(number for number, channel in enumerate(experiment.channels) if not channel.view.stripes)
+    return whole if len(whole) < len(experiment.channels) else ()
 
 
 def _unselective(channel: Channel, joined: bool) -> Channel:
