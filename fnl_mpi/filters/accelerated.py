@@ -63,8 +63,8 @@ class Accelerated(Solver):
         system.prepare()
         self.precondition = OctavePreconditioner(system.experiment, system.team)
 
-    def solve(self, source: np.ndarray) -> Filtered:
-        return self._improve(np.zeros_like(source), source, self.tolerance)
+    def solve(self, source: np.ndarray, tolerance: float = 0.0) -> Filtered:
+        return self._improve(np.zeros_like(source), source, tolerance)
 
     def _respond(self, sky: np.ndarray, tolerance: float) -> np.ndarray:
         """Starts from the solution for a whole sky with even noise, whose residual has no factor N⁻¹ C in it."""
@@ -73,10 +73,10 @@ class Accelerated(Solver):
         start = isotropic.Isotropic(wiener, system.team)(sky)
         x, sky = system.shared_prior(start), sky - start
         del start
-        return self._improve(x, system.curvature(sky) - x, max(self.tolerance, tolerance)).x
+        return self._improve(x, system.curvature(sky) - x, tolerance).x
 
     def _improve(self, x: np.ndarray, residual: np.ndarray, tolerance: float) -> Filtered:
-        monitor = Monitor(tolerance, self.max_steps, _ADVICE, alignment=ALIGNMENT)
+        monitor = Monitor(max(tolerance, self.tolerance), self.max_steps, _ADVICE, alignment=ALIGNMENT)
         for step in conjugate_gradients(self.system, self.precondition, residual):
             x += step.change
             if monitor.converged(self.norm.relative(step.change, x)):

@@ -38,23 +38,20 @@ class Filter(ABC):
         self.norm = ErrorNorm(system.experiment, system.team)
 
     @abstractmethod
-    def __call__(self, maps: Sequence[np.ndarray]) -> Filtered:
-        """Q d, from each channel's maps in μK."""
+    def __call__(self, maps: Sequence[np.ndarray], *, tolerance: float | None = None) -> Filtered:
+        """Q d, from each channel's maps in μK. Conjugate gradients stop at the looser of their tolerance and this."""
 
     @abstractmethod
     def response(self, alm: np.ndarray, *, tolerance: float | None = None) -> np.ndarray:
-        """R a = Q Y B a, at the band limit of `alm`, which may hold T and E alone.
-
-        The accelerated filter stops at the looser of its own tolerance and this one.
-        """
+        """R a = Q Y B a, at the band limit of `alm`, which may hold T and E alone."""
 
 
 class Solver(Filter):
     """A filter that needs only the source b of its system."""
 
-    def __call__(self, maps: Sequence[np.ndarray]) -> Filtered:
+    def __call__(self, maps: Sequence[np.ndarray], *, tolerance: float | None = None) -> Filtered:
         with _serial_blas():
-            filtered = self.solve(self.system.source(maps))
+            filtered = self.solve(self.system.source(maps), tolerance or 0.0)
         return replace(filtered, x=self.system.orders.gather(filtered.x))
 
     def response(self, alm: np.ndarray, *, tolerance: float | None = None) -> np.ndarray:
@@ -66,11 +63,11 @@ class Solver(Filter):
         return orders.up_to(lmax).gather(orders.cut(x[: len(alm)], lmax))
 
     @abstractmethod
-    def solve(self, source: np.ndarray) -> Filtered:
+    def solve(self, source: np.ndarray, tolerance: float = 0.0) -> Filtered:
         """This rank's share of x, from that of the source b."""
 
     def _respond(self, sky: np.ndarray, tolerance: float) -> np.ndarray:
-        return self.solve(self.system.curvature(sky)).x
+        return self.solve(self.system.curvature(sky), tolerance).x
 
 
 def _serial_blas() -> AbstractContextManager[object]:

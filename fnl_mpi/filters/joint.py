@@ -102,9 +102,6 @@ class Joint(Solver):
                 break
         return Filtered(x, tuple(monitor.errors))
 
-    def _respond(self, sky: np.ndarray, tolerance: float) -> np.ndarray:
-        return self.solve(self.system.curvature(sky), tolerance).x
-
 
 def _block_diagonal(blocks: list[np.ndarray]) -> np.ndarray:
     size = len(blocks[0])

@@ -39,9 +39,9 @@ class Selective(Filter):
         }
         super().__init__(self._filters[max(self._filters, key=len)].system)
 
-    def __call__(self, maps: Sequence[np.ndarray]) -> Filtered:
+    def __call__(self, maps: Sequence[np.ndarray], *, tolerance: float | None = None) -> Filtered:
         def solve(subset: Subset) -> Filtered:
-            return self._filters[subset]([maps[number] for number in subset])
+            return self._filters[subset]([maps[number] for number in subset], tolerance=tolerance)
 
         found = {self._guide: solve(self._guide)} if self._guide else {}
         if self._striped:
@@ -56,7 +56,8 @@ class Selective(Filter):
             return self._spliced(lambda subset: self._filters[subset].response(alm, tolerance=tolerance))
         sky = harmonics.zeros(self._experiment.nfield, self._experiment.lmax)
         harmonics.accumulate(sky, alm)
-        x = self([channel.signal(sky, self.system.team.threads) for channel in self._experiment.channels]).x
+        maps = [channel.signal(sky, self.system.team.threads) for channel in self._experiment.channels]
+        x = self(maps, tolerance=tolerance).x
         return harmonics.resize(x[: len(alm)], harmonics.lmax_of(alm))
 
     def _destriped(self, channel: Channel, maps: np.ndarray, sky: np.ndarray | None) -> np.ndarray:

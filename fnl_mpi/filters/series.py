@@ -72,7 +72,7 @@ class TruncatedSeries(Solver):
         if self.growth > 1:
             self._check_divergence()
 
-    def solve(self, source: np.ndarray) -> Filtered:
+    def solve(self, source: np.ndarray, tolerance: float = 0.0) -> Filtered:
         x = np.zeros_like(source)
         for term in islice(series_terms(self.system, self._uniform, source), self.order + 1):
             x += term
@@ -117,7 +117,7 @@ class Series(Solver):
         rates = isotropic.product(covariance, isotropic.inverse(experiment.wiener_covariance(lowest)))
         self._slowest = float(np.linalg.eigvals(rates[..., 2:].transpose(2, 0, 1)).real.min())
 
-    def solve(self, source: np.ndarray) -> Filtered:
+    def solve(self, source: np.ndarray, tolerance: float = 0.0) -> Filtered:
         x = np.zeros_like(source)
         monitor = Monitor(self.tolerance, self.max_steps, _ADVICE)
         for term in series_terms(self.system, self._uniform, source):

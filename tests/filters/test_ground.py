@@ -81,6 +81,15 @@ def test_the_response_is_the_filtered_noiseless_sky(joint, view):
     assert relative(sky_filter.response(sky[:2]), x[:2]) < 1e-3
 
 
+def test_a_looser_tolerance_saves_steps_and_keeps_the_product_with_the_response():
+    experiment = ground_experiment(joint=True, lmin=5, stripes=(2, 0.5))
+    sky, sky_filter = gaussian_sky(experiment.spectrum, np.random.default_rng(0)), make_filter(experiment)
+    rough, fine = (alm.dot(sky, sky_filter.response(sky, tolerance=each)) for each in (0.02, None))
+    assert 0 < abs(rough / fine - 1) < 1e-3
+    maps = draw_maps(experiment)
+    assert len(sky_filter(maps, tolerance=0.02).errors) < len(sky_filter(maps).errors)
+
+
 def test_pick_up_does_not_reach_the_filtered_sky():
     experiment = ground_experiment(joint=True, stripes=(3, 0))
     pixels, maps, sky_filter = experiment.channels[1].pixels, draw_maps(experiment), make_filter(experiment)
