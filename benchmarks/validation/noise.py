@@ -160,7 +160,7 @@ def _seconds(experiment: Experiment, maps: list[np.ndarray]) -> float:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("steps", nargs="*", default=["planck", "so", "lensing", "camb"])
-    for name, default in {"nside": 64, "count": 24, "skies": 300, "sets": 6, "lensing-lmax": 1200}.items():
+    for name, default in {"nside": 64, "count": 24, "skies": 300, "sets": 6, "lensing-lmax": 1400}.items():
         parser.add_argument(f"--{name}", type=int, default=default)
     given = parser.parse_args()
     sizes = given.nside, given.count, given.skies, given.sets

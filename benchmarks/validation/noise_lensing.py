@@ -9,12 +9,13 @@ import numpy as np
 
 from benchmarks.validation.noise_survey import GIVEN, Survey
 from fnl_mpi.checks.self_check import self_check
+from fnl_mpi.estimator.control import controlled_mean
 from fnl_mpi.estimator.estimate import Estimator
+from fnl_mpi.estimator.large_scales import LargeScalePower
 from fnl_mpi.estimator.lensed import lensing_amplitude, partners
 from fnl_mpi.estimator.normalization import with_simulations
-from fnl_mpi.estimator.realization import Realization
 from fnl_mpi.estimator.realizer import PURPOSE
-from fnl_mpi.observation.draws import gaussian_sky, observe, stream
+from fnl_mpi.observation.draws import gaussian_sky, stream
 from fnl_mpi.observation.lensing import Lens
 from fnl_mpi.parallel import SERIAL
 from fnl_mpi.pipeline.build import ensemble
@@ -27,35 +28,33 @@ from fnl_mpi.theory.fisher import fisher_matrix
 from fnl_mpi.theory.secondary import lensing_template
 
 
-def lensed_skies(folder: Path, lmax: int, count: int = 10, mirrored: int = 6) -> dict[str, Any]:
+def lensed_skies(folder: Path, lmax: int, count: int = 10) -> dict[str, Any]:
     """Lensed realizations of Planck's scan and mask with 1/f noise, in temperature.
 
-    Some are lensed again with the Tφ correlation reversed. Half the difference has the bias for its mean, and far less
-    scatter than the change from the unlensed sky. Then the skies of either kind stand in for the user's simulations.
+    Their skies are also filtered with no noise, lensed with the Tφ correlation of either sign. Half the difference has
+    the bias for its mean, and far less scatter than the change from the unlensed sky, above all once the sky's power on
+    large scales is regressed out. Then the realizations of either kind stand in for the user's simulations.
     """
-    survey = Survey.of("planck", 2 ** round(np.log2(lmax / 2)), lmax, crossing=0.95)
+    survey = Survey.of("planck", 2 ** round(np.log2(lmax / 2)), lmax, crossing=1.05)
     shutil.rmtree(folder, ignore_errors=True)
     survey.write(folder, np.zeros((1, 3), complex), np.random.default_rng(0))
     analysis = survey.analysis(folder, "output", GIVEN, count=count, lensed=True)
     model, work = analysis.model, make_realizations(analysis.model, analysis.work, SERIAL)
     normalization, experiment, lensing = normalize(model, work, SERIAL), model.experiment, model.design.lensing
     sky_filter, estimator = model.make_filter(SERIAL), Estimator(model.design, normalization)
-    lens = Lens.of(Cosmology(), experiment.spectrum)
-    opposite, shifts = replace(lens, root=lens.root * np.array([[1, 1], [-1, 1]])[..., None]), []
-    for index in range(mirrored):
+    lens, (channel,) = Lens.of(Cosmology(), experiment.spectrum), experiment.channels
+    opposite = replace(lens, root=lens.root * np.array([[1, 1], [-1, 1]])[..., None])
+    shifts, controls = [], []
+    for index in range(count):
         sky = gaussian_sky(experiment.spectrum, stream(1, PURPOSE, index, "signal"))
-        sky = opposite(sky, stream(1, PURPOSE, index, "lens"))
-        stored = Realization.from_record(work.realizations.read(index)).lensed
-        assert stored
-        other = sky_filter(observe(sky, experiment.channels, seed=1, purpose=PURPOSE, index=index)).x
-        plus, minus = (estimator.results(estimator.statistics(x.astype(complex)))[0] for x in (stored.x, other))
+        maps = (channel.signal(each(sky, stream(1, PURPOSE, index, "lens"))) for each in (lens, opposite))
+        plus, minus = (estimator.results(estimator.statistics(sky_filter([each]).x))[0] for each in maps)
         shifts.append([(plus[key] - minus[key]) / 2 for key in ("fnl", "fnl_hardened")])
+        controls.append(LargeScalePower(experiment)(sky))
     keys = ("sigma", "sigma_hardened", "lensing_bias", "lensing_bias_error", "lensing_bias_hardened")
     found = {key: plus[key] for key in keys} | {"lmax": lmax, "self_check": self_check(normalization, 0, lensing)}
-    found["mean"], found["mean_error"] = (
-        np.mean(shifts, 0).tolist(),
-        (np.std(shifts, 0, ddof=1) / mirrored**0.5).tolist(),
-    )
+    mean = controlled_mean(np.array(shifts), np.array(controls))
+    found |= {"shifts": shifts, "mean": mean.value.tolist(), "mean_error": mean.error.tolist()}
     gaussian = ensemble(model, work.realizations, list(range(count)))
     for name, skies in (("unlensed", gaussian), ("lensed", partners(gaussian))):
         own = with_simulations(normalization, skies)

@@ -16,6 +16,8 @@ from fnl_mpi.observation.experiment import Experiment
 from fnl_mpi.parallel import Team
 from fnl_mpi.sphere import isotropic
 
+# Where an excess is below this many times the white noise, its octaves cost more than the steps that they save.
+FAINT_EXCESS = 2.0
 _ADVICE = "Check each channel's noise spectrum and its unit. Otherwise raise filter.max_steps or filter.tolerance."
 
 
@@ -49,28 +51,35 @@ class JointSystem(System):
 
 
 class JointPreconditioner:
-    """The octaves of the sky alone and of each excess alone, plus the isotropic inverse of A.
+    """Octaves along several directions among the unknowns, plus the isotropic inverse of A.
 
-    The last holds the changes of the sky that the excesses undo, so that the data do not see them.
+    The directions are the sky alone, each excess alone, and the sky with a channel's excess undoing it. That channel
+    does not see the last, so where it alone keeps the sky only the priors hold it: without those octaves ACT beside
+    Planck takes 43 steps, and not 17.
     """
 
     def __init__(self, system: JointSystem) -> None:
-        white, nfield = system.experiment, system.experiment.nfield
-        self._parts = [(slice(0, nfield), OctavePreconditioner(white, system.team))]
-        precision, alone = system.precision.copy(), [white.wiener_covariance(DEPTH * white.mean_weights)]
+        white, self._nfield = system.experiment, system.experiment.nfield
+        sky, *units = np.eye(1 + len(system.excesses))
+        ways, precision = dict(zip(system.excesses, units, strict=True)), system.precision.copy()
+        self._parts = [(sky, OctavePreconditioner(white, system.team))]
+        alone = [white.wiener_covariance(DEPTH * white.mean_weights)]
         for number, channel in enumerate(white.channels):
             own = Experiment((channel,), system.excesses.get(number, white.spectrum))
-            data = isotropic.diagonal(own.inverse_noise(DEPTH * own.mean_weights) * (np.arange(white.lmax + 1) >= 2))
-            seen = [slice(0, nfield)]
-            if number in system.rows:
-                seen.append(system.rows[number])
-                self._parts.append((seen[1], OctavePreconditioner(own, system.team)))
+            data = own.inverse_noise(DEPTH * own.mean_weights) * (np.arange(white.lmax + 1) >= 2)
+            seen = sky + ways.get(number, 0)
+            precision += np.kron(np.outer(seen, seen)[..., None], isotropic.diagonal(data))
+            if number in ways:
+                both = isotropic.inverse(isotropic.inverse(white.spectrum) + isotropic.inverse(own.spectrum))
+                others = Experiment(white.channels[:number] + white.channels[number + 1 :], both)
+                self._parts += [
+                    (ways[number], OctavePreconditioner(own, system.team, FAINT_EXCESS)),
+                    (sky - ways[number], OctavePreconditioner(others, system.team, FAINT_EXCESS, channel)),
+                ]
                 alone.append(own.wiener_covariance(DEPTH * own.mean_weights))
-            for left in seen:
-                for right in seen:
-                    precision[left, right] += data
-        # Each part has its own isotropic term already. The difference of the two is not positive, so keep what is.
-        scale = np.sqrt(isotropic.diagonal_of(parts := _block_diagonal(alone)))
+        # The sky and the excesses have their own isotropic terms. The difference is not positive, so keep what is.
+        parts = _block_diagonal(alone)
+        scale = np.sqrt(isotropic.diagonal_of(parts))
         scale = scale[:, None] * scale
         rest = np.divide(isotropic.inverse(precision) - parts, scale, out=np.zeros_like(parts), where=scale > 0)
         values, vectors = np.linalg.eigh(rest.transpose(2, 0, 1))
@@ -79,8 +88,12 @@ class JointPreconditioner:
 
     def __call__(self, residual: np.ndarray) -> np.ndarray:
         result = self._unseen(residual)
-        for rows, precondition in self._parts:
-            result[rows] += precondition(residual[rows])
+        given, found = (each.reshape(-1, self._nfield, each.shape[-1]) for each in (residual, result))
+        for direction, precondition in self._parts:
+            places = np.flatnonzero(direction)
+            term = precondition(np.einsum("p,pfi->fi", direction[places], given[places]))
+            for place in places:
+                found[place] += direction[place] * term
         return result
 
 

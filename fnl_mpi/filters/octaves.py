@@ -5,12 +5,13 @@ ratio. Each octave adds bumps of one size wherever the data constrain such a bum
 Where a scan is far deeper than its mean, as at Planck's ecliptic poles, one more term takes away from P₀.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.optimize import nnls
 
+from fnl_mpi.observation.channel import Channel
 from fnl_mpi.observation.experiment import Experiment
 from fnl_mpi.parallel import Team
 from fnl_mpi.sphere import isotropic
@@ -54,17 +55,21 @@ class _Octave:
 
 
 class OctavePreconditioner:
-    """Symmetric and positive. It takes this rank's share of the a_lm, and is collective."""
+    """Symmetric and positive. It takes this rank's share of the a_lm, and is collective.
 
-    def __init__(self, experiment: Experiment, team: Team) -> None:
+    There are octaves up to where the signal-to-noise ratio falls below `faint`. With `within` it is only the octaves,
+    and only where that channel keeps the sky: a term to add to another preconditioner.
+    """
+
+    def __init__(self, experiment: Experiment, team: Team, faint: float = FAINT, within: Channel | None = None) -> None:
         self._orders = Orders(experiment.lmax, team)
         covariance = experiment.wiener_covariance(DEPTH * experiment.mean_weights)
-        self._uniform = isotropic.Isotropic(covariance, team)
+        self._uniform = isotropic.Isotropic(covariance * (within is None), team)
         self._octaves: list[_Octave] = []
         for field, deep_window in enumerate(() if experiment.is_isotropic else _deep_windows(experiment, covariance)):
-            if top := _last_bright(experiment, field):
+            if top := _last_bright(experiment, field, faint):
                 bumps = _Bumps(experiment, field, Orders(top, team))
-                self._octaves += [*bumps.octaves(), *bumps.deep(deep_window[: top + 1])]
+                self._octaves += [*bumps.octaves(within), *(() if within else bumps.deep(deep_window[: top + 1]))]
 
     def __call__(self, residual: np.ndarray) -> np.ndarray:
         smoothed = (o.smooth(self._orders.cut(residual[o.field, None], o.orders.lmax)) for o in self._octaves)
@@ -85,13 +90,11 @@ class _Bumps:
         self._beams = experiment.beams[:, field, band] / self._beam
         self._precision = isotropic.inverse(experiment.spectrum)[field, field, band] / self._beam**2
         self._level = DEPTH * (experiment.inverse_noise()[field, band] / self._beam**2).max()
-        self._weights = [
-            c.view.rotation.share_to_sky(moments(c.pixels.grid, c.field_weight(field)[None], self._wide), self._wide)
-            for c in experiment.channels
-        ]
+        self._weights = [self._moments(channel, channel.field_weight(field)) for channel in experiment.channels]
 
-    def octaves(self) -> Iterator[_Octave]:
+    def octaves(self, within: Channel | None) -> Iterator[_Octave]:
         """From the finest."""
+        kept = None if within is None else self._kept_moments(within)
         top, field = self._top, self._field
         betas = (WIDE_BETA, TOP_BETA)[int(self._level < DEPTH * self._precision[top]) :]
         windows = [_window(top, field, beta) for beta in betas]
@@ -107,6 +110,9 @@ class _Bumps:
             grid = Grid.gauss_legendre(2 * lmax)
             depths = (np.clip(depth, 0, 1) for depth in self._depths(window, grid))
             variances = (gain * amplitude * (1 - d) / (1 + brightness * d) ** sharpness for d in depths)
+            if kept is not None:
+                shares = self._seen(window, grid, [(kept, np.ones_like(window))], 1.0)
+                variances = (each * np.clip(share, 0, 1) for each, share in zip(variances, shares, strict=True))
             yield self._term(window / self._beam[: lmax + 1], grid, variances)
 
     def deep(self, window: np.ndarray) -> Iterator[_Octave]:
@@ -122,13 +128,26 @@ class _Bumps:
 
     def _depths(self, window: np.ndarray, grid: Grid) -> Iterator[np.ndarray]:
         """The weight that the data give a bump at each pixel of this rank's bands, over that which P₀ assumes."""
+        return self._seen(window, grid, zip(self._weights, self._beams, strict=True), self._level)
+
+    def _seen(
+        self, window: np.ndarray, grid: Grid, weights: Iterable[tuple[np.ndarray, np.ndarray]], level: float
+    ) -> Iterator[np.ndarray]:
+        """The sum of weights under a bump, each given by its moments and its beam, over that of an even `level`."""
         orders = self._wide.up_to(2 * (len(window) - 1))
-        assumed = self._level * (2 * np.arange(len(window)) + 1) @ window**2 / (4 * np.pi)
+        assumed = level * (2 * np.arange(len(window)) + 1) @ window**2 / (4 * np.pi)
         seen = orders.zeros(1)
-        for weight, beam in zip(self._weights, self._beams, strict=True):
+        for weight, beam in weights:
             kernel = squared_kernel(window * beam[: len(window)], 2 if self._field else 0)
             seen += self._wide.cut(weight, orders.lmax) * orders.spread(kernel / assumed)
         return Transform(grid, orders).synthesis(seen)
+
+    def _kept_moments(self, channel: Channel) -> np.ndarray:
+        areas = channel.pixels.relative_areas() * np.float32(4 * np.pi / channel.pixels.per_sphere)
+        return self._moments(channel, areas * (channel.field_weight(self._field) > 0))
+
+    def _moments(self, channel: Channel, weight: np.ndarray) -> np.ndarray:
+        return channel.view.rotation.share_to_sky(moments(channel.pixels.grid, weight[None], self._wide), self._wide)
 
     def _term(self, window: np.ndarray, grid: Grid, variances: Iterator[np.ndarray]) -> _Octave:
         transform = Transform(grid, self._wide.up_to(len(window) - 1))
@@ -137,10 +156,10 @@ class _Bumps:
         return _Octave(self._field, window * (np.arange(len(window)) >= 2), Weighting(transform, weights))
 
 
-def _last_bright(experiment: Experiment, field: int) -> int:
+def _last_bright(experiment: Experiment, field: int, faint: float) -> int:
     """The band limit of a field's top octave, or zero if the field is faint at every l."""
     precision = isotropic.inverse(experiment.spectrum)[field, field]
-    bright = np.flatnonzero((precision > 0) & (experiment.inverse_noise()[field] > FAINT * precision))
+    bright = np.flatnonzero((precision > 0) & (experiment.inverse_noise()[field] > faint * precision))
     return min(max(int(bright[-1]), SMALLEST_OCTAVE), experiment.lmax) if len(bright) else 0
 
 

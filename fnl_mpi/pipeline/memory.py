@@ -47,7 +47,9 @@ class Sizes:
         """A few a_lm are on every rank, and the rest is split."""
         lmax, spins = self.filter_lmax, min(self.nfield, 2)
         alm, sums = 16 * self.nfield * harmonics.size(lmax), 32 * spins * lmax**2
-        shared = 8 * alm + (64 * harmonics.size(lmax) + 22 * self.nfield * lmax**2) * len(self.pixels)
+        # Several channels may each add their excess noise to the unknowns.
+        unknowns = 1 + len(self.pixels) * (len(self.pixels) > 1 and not self.settings.exact)
+        shared = 8 * alm * unknowns + (64 * harmonics.size(lmax) + 22 * self.nfield * lmax**2) * len(self.pixels)
         return self.held + 6 * alm + (shared + sums * (2 - 1 / self.team)) / self.team
 
     @property

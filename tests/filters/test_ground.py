@@ -81,6 +81,16 @@ def test_the_response_is_the_filtered_noiseless_sky(joint, view):
     assert relative(sky_filter.response(sky[:2]), x[:2]) < 1e-3
 
 
+def test_the_atmosphere_saves_steps_even_where_only_the_ground_sees():
+    """It lowers the signal-to-noise ratio. With no octaves for a sky that the excess undoes, it would add steps."""
+    white = ground_experiment(16, 40, joint=True, noise=2.0, space_noise=12.0)
+    space, ground = white.channels
+    colour = 1 + (np.maximum(np.arange(41), 2)[None] / 80) ** -3.5
+    coloured = replace(white, channels=(space, replace(ground, colour=colour)))
+    steps = [len(make_filter(each)(draw_maps(each)).errors) for each in (white, coloured)]
+    assert steps[1] < 0.75 * steps[0]
+
+
 def test_a_looser_tolerance_saves_steps_and_keeps_the_product_with_the_response():
     experiment = ground_experiment(joint=True, lmin=5, stripes=(2, 0.5))
     sky, sky_filter = gaussian_sky(experiment.spectrum, np.random.default_rng(0)), make_filter(experiment)

@@ -36,7 +36,7 @@ def from_splits(channel: Channel, field: int, draws: np.ndarray, *, own_depth: b
         if not field and pixels.per_sphere < FEW_PIXELS:
             log.warning(
                 "On so coarse a map the splits give the depth only over several degrees. Where it varies faster, σ "
-                "can be 5 to 10% too small. If you have a hit map, give it as hits."
+                "can be about 5% too small. If you have a hit map, give it as hits."
             )
     else:
         depth = Depth(*[1 / np.where(kept, channel.depth(field), 1)] * 3)
