@@ -41,7 +41,7 @@ class Survey:
             fwhm, colour = 1.4 * 4000 / lmax, np.interp(ell * 3000 / lmax, *table.T[:2])
         kept = (hp.ud_grade(mask, nside) > 0.7) & (hits > 0.1 * np.median(hits[hits > 0]))
         variance, equal = kept / np.where(kept, hits, 1), int(crossing * lmax)
-        signal = spectra(Cosmology(), lmax).lensed[0, 0] * hp.gauss_beam(np.radians(fwhm / 60), lmax) ** 2
+        signal = spectra(Cosmology(), equal).lensed[0, 0] * hp.gauss_beam(np.radians(fwhm / 60), equal) ** 2
         return cls(nside, lmax, fwhm, colour * signal[equal] / colour[equal], variance / variance[kept].mean())
 
     def noise(self, rng: np.random.Generator) -> np.ndarray:
