@@ -47,6 +47,7 @@ def _split(path: Path, wanted: str) -> tuple[list[str], dict[int, list[str]]]:
     text = read_text(path, wanted, MAX_TABLE_BYTES)
     if text.count("\n") > MAX_LINES:
         raise InputError(f"{path} has over {MAX_LINES} lines, too many to be {wanted}. Is it a map?")
+    text = "\n".join(map(_with_semicolons, text.split("\n")))
     for odd, usual in _PLAIN.items():
         text = text.replace(odd, usual)
     above: list[str] = []
@@ -67,6 +68,14 @@ def _split(path: Path, wanted: str) -> tuple[list[str], dict[int, list[str]]]:
         elif not rows and line.strip(" \t,;#"):
             above.append(line[:5000])
     return above[-100:], rows
+
+
+def _with_semicolons(line: str) -> str:
+    """If commas separate the cells and also stand in quoted ones, the separators become semicolons."""
+    parts = line.split('"')
+    if ";" in line or not any("," in part for part in parts[1::2]):
+        return line
+    return '"'.join(part if quoted % 2 else part.replace(",", ";") for quoted, part in enumerate(parts))
 
 
 def _cells(line: str) -> list[str]:

@@ -38,6 +38,8 @@ def parse(folder, content):
         "l TT TE\n- l uK2\n" + CLEAN[8:],
         "# l  TT [uK^2]  TE (uK^2)\n" + CLEAN[8:],
         '"l","TT","TE"\n"2","1016.5","-0.25"\n"3","963.75","0.0015"',
+        'l,TT,TE\n2,"1016,5","-0,25"\n3,"963,75","0,0015"',
+        '"l,TT,TE"\n"2,1016.5,-0.25"\n"3,963.75,0.0015"',
     ],
 )
 def test_ways_of_saving_a_table(tmp_path, content):
@@ -54,6 +56,7 @@ def test_ways_of_saving_a_table(tmp_path, content):
         (CLEAN.replace("-0.25", "*****"), r"line 2: '\*+' is not a number"),
         (CLEAN.replace("1016.5", "1,016"), "comma in a number on line 2"),
         (CLEAN.replace("1016.5", "1,016.5"), "line 2: '1,016.5' is not a number"),
+        ('l,TT\n2,"1,016.5"\n3,"1,063.5"', "line 2: '1,016.5' is not a number"),
         ("just words\n", "no rows of numbers"),
         ("<html>404</html>", "an HTML page"),
         (b"\x01\x02\x03\x00\x04\x05", "a binary file"),
