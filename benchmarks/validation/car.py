@@ -178,7 +178,7 @@ def _line(null: dict[str, Any], response: dict[str, Any]) -> str:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--lmax", type=int, default=48)
+    parser.add_argument("--lmax", type=int, default=64)
     parser.add_argument("words", nargs="*", help="make only the runs whose names hold one of these, such as joined")
     arguments = parser.parse_args()
     sys.exit(guarded(partial(validate, arguments.lmax, arguments.words)))

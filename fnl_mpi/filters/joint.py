@@ -88,7 +88,7 @@ class JointPreconditioner:
 
     def __call__(self, residual: np.ndarray) -> np.ndarray:
         result = self._unseen(residual)
-        given, found = (each.reshape(-1, self._nfield, each.shape[-1]) for each in (residual, result))
+        given, found = (each.reshape(len(each) // self._nfield, self._nfield, -1) for each in (residual, result))
         for direction, precondition in self._parts:
             places = np.flatnonzero(direction)
             term = precondition(np.einsum("p,pfi->fi", direction[places], given[places]))
