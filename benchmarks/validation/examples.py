@@ -11,6 +11,7 @@ import resource
 import signal
 import subprocess
 import sys
+import tempfile
 import time
 from pathlib import Path
 from typing import Any
@@ -49,23 +50,33 @@ def write_example(name: str, folder: Path, shrink: int = 1) -> Path:
 def run_example(config: Path, realizations: int | None = None) -> dict[str, Any]:
     """To the end, or until so many realizations are stored: it is then stopped as a scheduler would stop it."""
     start, stored = time.monotonic(), config.parent / "output" / config.stem / "realizations"
-    with subprocess.Popen([sys.executable, "-m", "fnl_mpi", "run", config, "--json"], stdout=subprocess.PIPE) as job:
-        if realizations:
-            while job.poll() is None and len(list(stored.glob("[0-9]*.h5"))) < realizations:
-                time.sleep(1)
-            job.send_signal(signal.SIGTERM)
-        rows = json.loads(job.communicate()[0] or "[]")
+    command, peak = [sys.executable, "-m", "fnl_mpi", "run", str(config), "--json"], 0
+    with tempfile.TemporaryFile() as output, subprocess.Popen(command, stdout=output) as job:
+        while job.poll() is None and not (realizations and len(list(stored.glob("[0-9]*.h5"))) >= realizations):
+            peak = max(peak, _peak_bytes(job.pid))
+            time.sleep(1)
+        job.send_signal(signal.SIGTERM)
+        job.wait()
+        output.seek(0)
+        rows = json.loads(output.read() or "[]")
     usage = resource.getrusage(resource.RUSAGE_CHILDREN)
     return {
         "exit": job.returncode,
         "wall_seconds": time.monotonic() - start,
         "core_seconds": usage.ru_utime + usage.ru_stime,
-        "peak_gb": usage.ru_maxrss * 1024 / 1e9,
+        "peak_gb": peak / 1e9 or None,
         "results": [
             {key: row[key] for key in _KEYS} | {key: row[key]["problems"] for key in ("model_check", "self_check")}
             for row in rows
         ],
     }
+
+
+def _peak_bytes(pid: int) -> int:
+    """Zero where there is no /proc. The job's ru_maxrss would be that of this process, which wrote the files."""
+    status = Path(f"/proc/{pid}/status")
+    found = re.search(r"VmHWM:\s*(\d+)", status.read_text()) if status.exists() else None
+    return 1024 * int(found[1]) if found else 0
 
 
 if __name__ == "__main__":
