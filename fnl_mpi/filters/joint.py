@@ -54,8 +54,8 @@ class JointPreconditioner:
     """Octaves along several directions among the unknowns, plus the isotropic inverse of A.
 
     The directions are the sky alone, each excess alone, and the sky with a channel's excess undoing it. That channel
-    does not see the last, so where it alone keeps the sky only the priors hold it: without those octaves ACT beside
-    Planck takes 43 steps, and not 17.
+    does not see the last, so where it alone keeps the sky only the priors hold it. Those octaves save over half
+    of the steps for ACT beside Planck.
     """
 
     def __init__(self, system: JointSystem) -> None:
