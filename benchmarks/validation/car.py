@@ -149,7 +149,9 @@ def validate(lmax: int, words: list[str], world: Team) -> None:
         if name == "same sky":
             lines = [f"{grid}: {row['rms']:.4f}σ rms, at most {row['largest']:.4f}σ" for grid, row in result.items()]
             failed += [
-                f"{name}: {grid}" for grid, row in result.items() if row["largest"] > SAME_SKY and COARSEST not in grid
+                f"{name}: {grid}"
+                for grid, row in result.items()
+                if row["rms" if COARSEST in grid else "largest"] > SAME_SKY
             ]
         else:
             lines = [_line(null, response) for null, response in zip(result["null"], result["response"], strict=True)]
