@@ -2,6 +2,8 @@
 
 import json
 import os
+import re
+import resource
 from pathlib import Path
 from typing import Any
 
@@ -44,3 +46,15 @@ def planck_hits(nside: int) -> np.ndarray:
         1 / fits.getdata(PUBLIC_DATA / "noise/Variance_Planck143GHz_Kcmb2_ns256.fits")[:, 0].astype(float), nside
     )
     return hits / hits.mean()
+
+
+def peak_bytes(pid: int | None = None) -> int:
+    """Of this process or of another. On Linux a spawned process inherits ru_maxrss from its parent, but not VmHWM.
+
+    Without /proc, or once it has ended, another's peak is zero.
+    """
+    try:
+        found = re.search(r"VmHWM:\s*(\d+)", Path(f"/proc/{pid or 'self'}/status").read_text())
+    except OSError:
+        return 0 if pid else resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return 1024 * int(found[1]) if found else 0

@@ -9,9 +9,8 @@ from typing import Any
 import numpy as np
 from astropy.io import fits
 
-from benchmarks.common import RESULTS
+from benchmarks.common import RESULTS, peak_bytes
 from benchmarks.speed.cases import Case
-from benchmarks.speed.realization import _peak_bytes
 from benchmarks.speed.solve import solve_cost
 from fnl_mpi.config import parse_config
 from fnl_mpi.inputs.read import read_inputs, read_maps
@@ -64,7 +63,7 @@ def reading(rows: int = 10320, lmax: int = 3000) -> dict[str, Any]:
         inputs = read_inputs(config)
         read_maps(config, inputs)
         seconds = time.process_time() - start
-    return {"pixels": str(inputs.channels[0].pixels), "seconds": seconds, "peak_gb": _peak_bytes() / 1e9}
+    return {"pixels": str(inputs.channels[0].pixels), "seconds": seconds, "peak_gb": peak_bytes() / 1e9}
 
 
 def _write_image(path: Path, rows: int) -> None:

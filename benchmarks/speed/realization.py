@@ -1,13 +1,13 @@
 """Whole realizations: their time and their memory."""
 
 import multiprocessing
-import resource
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from benchmarks.common import peak_bytes
 from benchmarks.speed.cases import Case
 from benchmarks.speed.cubic import timed
 from fnl_mpi.commands.montecarlo import montecarlo
@@ -26,7 +26,7 @@ def realization_cost(case: Case) -> dict[str, Any]:
         setup += timed(lambda: realizer.filter.system.curvature(zeros(analysis.model.experiment.nfield, case.lmax)))[1]
         realization, seconds = timed(lambda: realizer.gaussian(1, 0, respond=False))
         analysis.work.realizations.write(0, realization.to_record())
-        size, peak = analysis.work.realizations.path(0).stat().st_size, _peak_bytes()
+        size, peak = analysis.work.realizations.path(0).stat().st_size, peak_bytes()
     work, unit = (
         Workload.of(analysis.settings, analysis.model.experiment),
         transform_seconds(Healpix(case.nside), case.lmax, 2),
@@ -62,19 +62,10 @@ def peak_memory(case: Case, count: int) -> int:
     with case.analysis(montecarlo={"count": count, "fisher_count": 4}) as analysis:
         montecarlo(None, analysis)
         normalize(analysis.model, analysis.work, analysis.world)
-    return _peak_bytes()
+    return peak_bytes()
 
 
 def in_fresh_process(function: Any, *arguments: Any) -> Any:
     """So that no earlier case has raised the peak of the memory, or filled a cache."""
     with ProcessPoolExecutor(1, mp_context=multiprocessing.get_context("spawn")) as pool:
         return pool.submit(function, *arguments).result()
-
-
-def _peak_bytes() -> int:
-    """On Linux a spawned process inherits ru_maxrss from its parent, but not VmHWM."""
-    try:
-        with open("/proc/self/status") as status:
-            return 1024 * int(next(line for line in status if line.startswith("VmHWM")).split()[1])
-    except OSError:
-        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss

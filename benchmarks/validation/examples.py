@@ -16,7 +16,7 @@ import time
 from pathlib import Path
 from typing import Any
 
-from benchmarks.common import RESULTS, ROOT, save
+from benchmarks.common import RESULTS, ROOT, peak_bytes, save
 from benchmarks.validation.archives import Archives
 
 FOLDER = RESULTS / "examples"
@@ -53,7 +53,7 @@ def run_example(config: Path, realizations: int | None = None) -> dict[str, Any]
     command, peak = [sys.executable, "-m", "fnl_mpi", "run", str(config), "--json"], 0
     with tempfile.TemporaryFile() as output, subprocess.Popen(command, stdout=output) as job:
         while job.poll() is None and not (realizations and len(list(stored.glob("[0-9]*.h5"))) >= realizations):
-            peak = max(peak, _peak_bytes(job.pid))
+            peak = max(peak, peak_bytes(job.pid))
             time.sleep(1)
         job.send_signal(signal.SIGTERM)
         job.wait()
@@ -70,13 +70,6 @@ def run_example(config: Path, realizations: int | None = None) -> dict[str, Any]
             for row in rows
         ],
     }
-
-
-def _peak_bytes(pid: int) -> int:
-    """Zero where there is no /proc. The job's ru_maxrss would be that of this process, which wrote the files."""
-    status = Path(f"/proc/{pid}/status")
-    found = re.search(r"VmHWM:\s*(\d+)", status.read_text()) if status.exists() else None
-    return 1024 * int(found[1]) if found else 0
 
 
 if __name__ == "__main__":

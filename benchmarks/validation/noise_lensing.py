@@ -44,13 +44,13 @@ def lensed_skies(folder: Path, lmax: int, count: int = 10) -> dict[str, Any]:
     sky_filter, estimator = model.make_filter(SERIAL), Estimator(model.design, normalization)
     lens, (channel,) = Lens.of(Cosmology(), experiment.spectrum), experiment.channels
     opposite = replace(lens, root=lens.root * np.array([[1, 1], [-1, 1]])[..., None])
-    shifts, controls = [], []
+    shifts, controls, control = [], [], LargeScalePower(experiment)
     for index in range(count):
         sky = gaussian_sky(experiment.spectrum, stream(1, PURPOSE, index, "signal"))
         maps = (channel.signal(each(sky, stream(1, PURPOSE, index, "lens"))) for each in (lens, opposite))
         plus, minus = (estimator.results(estimator.statistics(sky_filter([each]).x))[0] for each in maps)
         shifts.append([(plus[key] - minus[key]) / 2 for key in ("fnl", "fnl_hardened")])
-        controls.append(LargeScalePower(experiment)(sky))
+        controls.append(control(sky))
     keys = ("sigma", "sigma_hardened", "lensing_bias", "lensing_bias_error", "lensing_bias_hardened")
     found = {key: plus[key] for key in keys} | {"lmax": lmax, "self_check": self_check(normalization, 0, lensing)}
     mean = controlled_mean(np.array(shifts), np.array(controls))
