@@ -22,7 +22,7 @@ def parse(folder, content):
         CLEAN.encode("utf-8-sig"),
         CLEAN.encode("utf-16"),
         ("# in µK²\n" + CLEAN).encode("cp1252"),
-        gzip.compress(CLEAN.encode()),
+        gzip.compress(CLEAN.encode(), mtime=0),  # the bytes name the test, and each worker must find the same name
         CLEAN.replace("\n", "\r\n\r\n"),
         CLEAN.replace(" ", "\t"),
         CLEAN.replace(" ", ", "),
