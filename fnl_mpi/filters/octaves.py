@@ -5,7 +5,7 @@ ratio. Each octave adds bumps of one size wherever the data constrain such a bum
 Where a scan is far deeper than its mean, as at Planck's ecliptic poles, one more term takes away from P₀.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -26,6 +26,10 @@ from fnl_mpi.sphere.zonal import squared_kernel
 KAISER_BETA, TOP_BETA, WIDE_BETA = 7.3, 5.8, 3.5
 # Below this signal-to-noise ratio the mask hardly changes A.
 FAINT = 0.1
+# Beside other channels, fainter octaves than this cost more than the steps that they save.
+FAINT_BESIDE = 2.0
+# Where the other channels are masked too, their own bumps do part of the work. This share is left.
+SHARED = 0.4
 # P₀ assumes this many times the mean weight, since the octaves can add to it in shallow regions but never subtract.
 DEPTH = 3.3
 # The rings that reach this many times P₀'s weight are worth the term that subtracts.
@@ -54,29 +58,42 @@ class _Octave:
         return alm
 
 
-class OctavePreconditioner:
-    """Symmetric and positive. It takes this rank's share of the a_lm, and is collective.
+class Octaves:
+    """The terms that P adds to P₀. They take this rank's share of the a_lm, and are collective."""
 
-    There are octaves up to where the signal-to-noise ratio falls below `faint`. With `within` it is only the octaves,
-    and only where that channel keeps the sky: a term to add to another preconditioner.
-    """
+    def __init__(self, experiment: Experiment, team: Team, octaves: Iterable[_Octave]) -> None:
+        self._orders, self._octaves = Orders(experiment.lmax, team), list(octaves)
 
-    def __init__(self, experiment: Experiment, team: Team, faint: float = FAINT, within: Channel | None = None) -> None:
-        self._orders = Orders(experiment.lmax, team)
-        covariance = experiment.wiener_covariance(DEPTH * experiment.mean_weights)
-        self._uniform = isotropic.Isotropic(covariance * (within is None), team)
-        self._octaves: list[_Octave] = []
-        for field, deep_window in enumerate(() if experiment.is_isotropic else _deep_windows(experiment, covariance)):
-            if top := _last_bright(experiment, field, faint):
-                bumps = _Bumps(experiment, field, Orders(top, team))
-                self._octaves += [*bumps.octaves(within), *(() if within else bumps.deep(deep_window[: top + 1]))]
+    @classmethod
+    def of(cls, experiment: Experiment, team: Team) -> "Octaves":
+        windows, found = _deep_windows(experiment), []
+        for bumps in _bright_fields(experiment, team, FAINT):
+            found += [*bumps.octaves(), *bumps.deep(windows)]
+        return cls(experiment, team, found)
 
-    def __call__(self, residual: np.ndarray) -> np.ndarray:
+    @classmethod
+    def beside(cls, experiment: Experiment, others: Sequence[Channel], team: Team) -> "Octaves":
+        """For unknowns that are solved for together with those of other channels. None of these terms subtracts."""
+        fields = _bright_fields(experiment, team, FAINT_BESIDE)
+        return cls(experiment, team, (octave for bumps in fields for octave in bumps.octaves(others)))
+
+    def add(self, total: np.ndarray, residual: np.ndarray) -> None:
         smoothed = (o.smooth(self._orders.cut(residual[o.field, None], o.orders.lmax)) for o in self._octaves)
         terms = apply_weightings([octave.weighting for octave in self._octaves], smoothed)
-        result = self._uniform(residual)
         for octave, term in zip(self._octaves, terms, strict=True):
-            self._orders.add(result[octave.field, None], octave.smooth(term), octave.orders.lmax)
+            self._orders.add(total[octave.field, None], octave.smooth(term), octave.orders.lmax)
+
+
+class OctavePreconditioner:
+    """Symmetric and positive. It takes this rank's share of the a_lm, and is collective."""
+
+    def __init__(self, experiment: Experiment, team: Team) -> None:
+        self._uniform = isotropic.Isotropic(experiment.wiener_covariance(DEPTH * experiment.mean_weights), team)
+        self._octaves = Octaves.of(experiment, team)
+
+    def __call__(self, residual: np.ndarray) -> np.ndarray:
+        result = self._uniform(residual)
+        self._octaves.add(result, residual)
         return result
 
 
@@ -92,9 +109,9 @@ class _Bumps:
         self._level = DEPTH * (experiment.inverse_noise()[field, band] / self._beam**2).max()
         self._weights = [self._moments(channel, channel.field_weight(field)) for channel in experiment.channels]
 
-    def octaves(self, within: Channel | None) -> Iterator[_Octave]:
+    def octaves(self, others: Sequence[Channel] = ()) -> Iterator[_Octave]:
         """From the finest."""
-        kept = None if within is None else self._kept_moments(within)
+        kept = [self._kept_moments(channel) for channel in others]
         top, field = self._top, self._field
         betas = (WIDE_BETA, TOP_BETA)[int(self._level < DEPTH * self._precision[top]) :]
         windows = [_window(top, field, beta) for beta in betas]
@@ -110,12 +127,13 @@ class _Bumps:
             grid = Grid.gauss_legendre(2 * lmax)
             depths = (np.clip(depth, 0, 1) for depth in self._depths(window, grid))
             variances = (gain * amplitude * (1 - d) / (1 + brightness * d) ** sharpness for d in depths)
-            if kept is not None:
-                shares = self._seen(window, grid, [(kept, np.ones_like(window))], 1.0)
-                variances = (each * np.clip(share, 0, 1) for each, share in zip(variances, shares, strict=True))
+            if kept:
+                shares = self._seen(window, grid, [(each, np.ones_like(window)) for each in kept], 1.0)
+                pairs = zip(variances, shares, strict=True)
+                variances = (each * np.interp(share, [0, 1], [SHARED, 1]) for each, share in pairs)
             yield self._term(window / self._beam[: lmax + 1], grid, variances)
 
-    def deep(self, window: np.ndarray) -> Iterator[_Octave]:
+    def deep(self, windows: np.ndarray) -> Iterator[_Octave]:
         """The term that subtracts, if any ring needs it. Its D is above −1, so that P stays positive."""
         grid, bump = Grid.gauss_legendre(2 * self._top), _window(self._top, self._field, WIDE_BETA)
         deepest = np.zeros(grid.nrings)
@@ -123,7 +141,7 @@ class _Bumps:
             deepest[np.searchsorted(grid.origin, band.origin)] = np.maximum.reduceat(depth[0], band.start)
         needed = self._wide.team.sum(deepest) > TOO_DEEP
         if needed.any():
-            grid = grid.select(needed | needed[::-1])
+            grid, window = grid.select(needed | needed[::-1]), windows[self._field, : self._top + 1]
             yield self._term(window, grid, (1 / np.maximum(depth, 1) - 1 for depth in self._depths(bump, grid)))
 
     def _depths(self, window: np.ndarray, grid: Grid) -> Iterator[np.ndarray]:
@@ -156,15 +174,18 @@ class _Bumps:
         return _Octave(self._field, window * (np.arange(len(window)) >= 2), Weighting(transform, weights))
 
 
-def _last_bright(experiment: Experiment, field: int, faint: float) -> int:
-    """The band limit of a field's top octave, or zero if the field is faint at every l."""
-    precision = isotropic.inverse(experiment.spectrum)[field, field]
-    bright = np.flatnonzero((precision > 0) & (experiment.inverse_noise()[field] > faint * precision))
-    return min(max(int(bright[-1]), SMALLEST_OCTAVE), experiment.lmax) if len(bright) else 0
+def _bright_fields(experiment: Experiment, team: Team, faint: float) -> Iterator[_Bumps]:
+    """Each field up to where its signal-to-noise ratio falls below `faint`, unless it is that faint at every l."""
+    precisions = isotropic.diagonal_of(isotropic.inverse(experiment.spectrum))
+    for field, precision in enumerate(() if experiment.is_isotropic else precisions):
+        bright = np.flatnonzero((precision > 0) & (experiment.inverse_noise()[field] > faint * precision))
+        if len(bright):
+            yield _Bumps(experiment, field, Orders(min(max(int(bright[-1]), SMALLEST_OCTAVE), experiment.lmax), team))
 
 
-def _deep_windows(experiment: Experiment, covariance: np.ndarray) -> np.ndarray:
+def _deep_windows(experiment: Experiment) -> np.ndarray:
     """For each field, an F whose square is P₀ where the signal dominates, and never more than P₀."""
+    covariance = experiment.wiener_covariance(DEPTH * experiment.mean_weights)
     precision = isotropic.inverse(covariance)
     windows = np.sqrt(DEPTH * experiment.inverse_noise()) * isotropic.diagonal_of(covariance)
     excess = np.linalg.eigvalsh(np.einsum("il,ijl,jl->lij", windows, precision, windows))[:, -1]

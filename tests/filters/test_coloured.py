@@ -12,6 +12,7 @@ from fnl_mpi.observation.draws import gaussian_sky, noise_map, stream
 from fnl_mpi.observation.experiment import Experiment
 from fnl_mpi.sphere import alm
 from tests import dense
+from tests.ground import ground_experiment
 from tests.skies import draw_maps, small_experiment
 
 
@@ -35,15 +36,31 @@ def true_noise(channel, white=dense.noise_matrix):
     return white(channel) + columns * (channel.colour[field, ell] - 1) @ columns.T
 
 
-@pytest.mark.parametrize(("polarized", "channels"), [(False, 1), (True, 1), (False, 2), (True, 2)])
+def even_channel(lmax, noise, knee, polarized):
+    """With a knee it is coloured, and white only at its band limit."""
+    experiment = small_experiment(4, lmax, uneven=False, polarized=polarized, noise=noise)
+    if not knee:
+        return experiment
+    experiment = coloured(experiment, knee)
+    experiment.channels[0].colour[:, -1] = 1
+    return experiment
+
+
+@pytest.mark.parametrize("polarized", [False, True])
+@pytest.mark.parametrize(
+    "channels",
+    [
+        [(6, 12.0, 4.0)],
+        [(6, 12.0, 4.0), (6, 20.0, None)],
+        [(6, 12.0, 4.0), (4, 20.0, 9.0)],
+        [(6, 30.0, None), (5, 12.0, 4.0), (4, 20.0, None), (6, 15.0, 2.0)],
+        [(6, 12.0, 4.0), (4, 20.0, None)],
+    ],
+    ids=["alone", "with a white one", "two band limits", "two of each", "beyond the white one"],
+)
 def test_with_an_even_depth_the_filter_is_the_inverse_covariance(polarized, channels, monkeypatch):
-    first, second = (small_experiment(4, 6, uneven=False, polarized=polarized, noise=level) for level in (12.0, 20.0))
     monkeypatch.setattr("fnl_mpi.filters.excess.WHITE_SHARE", 1 - 1e-6)
-    experiment = coloured(first, 4.0)
-    colour = experiment.channels[0].colour.copy()
-    colour[:, -1] = 1
-    experiment = replace(experiment, channels=(replace(experiment.channels[0], colour=colour),))
-    experiment = together(*[experiment, second][:channels])
+    experiment = together(*(even_channel(*each, polarized) for each in channels))
     maps, sky_filter = draw_maps(experiment), make_filter(experiment, tolerance=1e-7)
     monkeypatch.setattr(dense, "noise_matrix", true_noise)
     exact = dense.filtered_sky(experiment, maps)
@@ -61,6 +78,19 @@ def test_the_response_is_the_filter_of_a_noiseless_map(channels):
     maps = [hp.alm2map(hp.almxfl(sky[0], each.beam[0]), 8)[None] * each.kept for each in experiment.channels]
     expected = sky_filter(maps).x
     np.testing.assert_allclose(sky_filter.response(sky), expected, atol=1e-4 * np.abs(expected).max())
+
+
+@pytest.mark.parametrize("polarized", [False, True])
+def test_the_preconditioner_of_several_channels_is_symmetric_and_positive(polarized):
+    space, ground = (experiment := ground_experiment(4, 7, joint=True, polarized=polarized, noise=3.0)).channels
+    deep = replace(space, weight=space.weight * np.where(np.arange(192) < 24, np.float32(100), np.float32(1)))
+    precondition = make_filter(coloured(replace(experiment, channels=(deep, ground)))).precondition
+    modes, _ = dense.real_basis(experiment.nfield, 7)
+    stacked = [np.concatenate(pair) for mode in modes for pair in ((mode, 0 * mode), (0 * mode, mode))]
+    matrix = np.array([[alm.dot(other, image) for other in stacked] for image in map(precondition, stacked)])
+    matrix /= np.sqrt(np.outer(np.diag(matrix), np.diag(matrix)))
+    np.testing.assert_allclose(matrix, matrix.T, atol=1e-10)
+    assert np.linalg.eigvalsh(matrix).min() > 0
 
 
 def test_drawn_noise_has_the_spectrum_once_the_depth_is_divided_out():
