@@ -52,6 +52,8 @@ class Selective(Filter):
         return Filtered(self._spliced(lambda subset: found[subset].x), errors)
 
     def response(self, alm: np.ndarray, *, tolerance: float | None = None) -> np.ndarray:
+        # A solve's error is of second order in a·R a, but of first order once solves are spliced.
+        tolerance = tolerance and tolerance / 2
         if not self._striped:
             return self._spliced(lambda subset: self._filters[subset].response(alm, tolerance=tolerance))
         sky = harmonics.zeros(self._experiment.nfield, self._experiment.lmax)

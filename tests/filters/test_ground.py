@@ -93,9 +93,11 @@ def test_the_atmosphere_saves_steps_even_where_only_the_ground_sees():
 
 def test_a_looser_tolerance_saves_steps_and_keeps_the_product_with_the_response():
     experiment = ground_experiment(joint=True, lmin=5, stripes=(2, 0.5))
-    sky, sky_filter = gaussian_sky(experiment.spectrum, np.random.default_rng(0)), make_filter(experiment)
-    rough, fine = (alm.dot(sky, sky_filter.response(sky, tolerance=each)) for each in (0.02, None))
-    assert 0 < abs(rough / fine - 1) < 1e-3
+    sky_filter, errors = make_filter(experiment), []
+    for sky in (gaussian_sky(experiment.spectrum, np.random.default_rng(seed)) for seed in range(8)):
+        rough, fine = (alm.dot(sky, sky_filter.response(sky, tolerance=each)) for each in (0.02, None))
+        errors.append(rough / fine - 1)
+    assert 0 < np.sqrt(np.mean(np.square(errors))) < 1e-3
     maps = draw_maps(experiment)
     assert len(sky_filter(maps, tolerance=0.02).errors) < len(sky_filter(maps).errors)
 
