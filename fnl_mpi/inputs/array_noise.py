@@ -10,10 +10,9 @@ from numpy.typing import ArrayLike
 from fnl_mpi.config.quantities import unit_of
 from fnl_mpi.errors import InputError
 from fnl_mpi.inputs.arrays import maps_onto, numbers
-from fnl_mpi.inputs.rules.colour import from_splits, question_level, splits_digest, twice_temperature
+from fnl_mpi.inputs.rules.colour import Colouring, NoiseSpectrum, splits_digest
 from fnl_mpi.inputs.rules.splits import mask_splits, noise_draws
 from fnl_mpi.observation.channel import Channel
-from fnl_mpi.observation.noise_model import with_spectrum
 from fnl_mpi.store.records import digest
 
 
@@ -63,20 +62,20 @@ class ArrayNoise:
             fingerprint |= {"noise from splits": splits_digest(rests)} if measured else {}
         if len(spectra):
             fingerprint["noise spectrum"] = digest(spectra.astype(np.float32))
+        colouring = Colouring(
+            draws if measured else None,
+            own_depth=self.hits is None,
+            whose="The ObservedMap's polarization",
+            cure="noise_spectrum a row for EE",
+        )
         for field in range(min(channel.nfield, 2)):
             stated = self.variance is not None or (field > 0 and self.variance_pol is not None)
             if not stated and self.hits is None:
                 channel.weight[slice(1, None) if field else 0] *= channel.pixels.relative_areas()
-            if measured and not stated:
-                channel, spectrum = from_splits(channel, field, draws, own_depth=self.hits is None)
-            elif len(spectra) > field:
-                spectrum = (spectra[[1, -1]] if field else spectra[:1])[:, : channel.pixels.lmax + 1]
-                question_level(channel, field, spectrum, "noise_spectrum", stated=stated)
-            elif not stated:
-                spectrum = twice_temperature(spectra, "The ObservedMap's polarization", "noise_spectrum a row for EE")
-            else:
-                continue
-            channel = with_spectrum(channel, field, spectrum[:, : channel.pixels.lmax + 1])
+            table = None
+            if len(spectra) > field:
+                table = NoiseSpectrum(spectra[[1, -1] if field else [0], : channel.pixels.lmax + 1], "noise_spectrum")
+            channel = colouring(channel, field, table, stated=stated)
         return channel, draws, fingerprint
 
     def _spectra(self) -> np.ndarray:

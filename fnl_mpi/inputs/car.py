@@ -8,7 +8,6 @@ from functools import cached_property
 
 import numpy as np
 
-from fnl_mpi.cluster.memory import require_memory
 from fnl_mpi.config import MapSource
 from fnl_mpi.config.text import open_bytes
 from fnl_mpi.errors import InputError
@@ -17,7 +16,6 @@ from fnl_mpi.inputs.footprint import Footprint
 from fnl_mpi.inputs.headers import MAX_COLUMNS, Hdu
 from fnl_mpi.inputs.healpix import MapFile, agreed
 from fnl_mpi.inputs.rules.blocks import Merge, mean
-from fnl_mpi.inputs.rules.maps import BAD_MAGNITUDE
 from fnl_mpi.sphere.car import Car
 from fnl_mpi.sphere.pixelization import Pixelization
 
@@ -88,18 +86,8 @@ class CarFile(MapFile):
     def require_whole(self) -> None:
         self.table.require_whole()
 
-    def read(
-        self,
-        columns: Sequence[str],
-        dtype: type = np.float64,
-        out: np.ndarray | None = None,
-        bad: float = BAD_MAGNITUDE,
-    ) -> np.ndarray:
+    def _fill(self, out: np.ndarray, columns: Sequence[str], bad: float) -> None:
         image, width = self.table, self.table.footprint.shape[1]
-        self.require_whole()
-        if out is None:
-            require_memory(len(columns) * self.npix * np.dtype(dtype).itemsize, f"{self.path} ({self.pixels})")
-            out = np.empty((len(columns), self.npix), dtype)
         with ExitStack() as stack:
             # One handle for each map, since gzip can only go forward.
             files = [stack.enter_context(open_bytes(self.path)) for _ in columns]
@@ -116,7 +104,6 @@ class CarFile(MapFile):
             # Reading past the end makes gzip verify its checksum.
             files[-1].seek(image.start + image.size)
             files[-1].read(2881)
-        return out
 
     def facts(self, columns: Sequence[str]) -> dict[str, str]:
         own = self.table.footprint.pixels

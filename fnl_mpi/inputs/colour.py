@@ -9,12 +9,12 @@ from fnl_mpi.config import MAX_L, ChannelSettings
 from fnl_mpi.errors import InputError
 from fnl_mpi.inputs.layout import Layout
 from fnl_mpi.inputs.noise_spectra import NoiseTable
-from fnl_mpi.inputs.rules.colour import from_splits, question_level, splits_digest, twice_temperature
+from fnl_mpi.inputs.rules.colour import Colouring, NoiseSpectrum, splits_digest
 from fnl_mpi.inputs.rules.splits import noise_draws
 from fnl_mpi.inputs.splits import read_splits
 from fnl_mpi.inputs.summary import Inputs
 from fnl_mpi.observation.channel import Channel
-from fnl_mpi.observation.noise_model import mean_variance, with_spectrum
+from fnl_mpi.observation.noise_model import mean_variance
 from fnl_mpi.store.records import digest
 
 Note = tuple[str, Path, dict[str, str]]
@@ -23,32 +23,27 @@ Note = tuple[str, Path, dict[str, str]]
 def add_colour(inputs: Inputs, layout: Layout, lmax: int) -> Iterator[Note]:
     """Change the last channel, and yield what was understood of each file. `lmax` is the estimator's."""
     settings, index, name = layout.settings, layout.number - 1, f"channel {layout.number}"
-    spectra: list[np.ndarray] = []
-    draws, stated = None, settings.states_polarization_level or settings.noise_pol_spectrum
+    draws, path = None, settings.map.file
     if settings.splits:
         channel, rests = inputs.channels[index], read_splits(settings, inputs, index)
         draws, shares = noise_draws(rests, channel.pixels, channel.kept, f"channel[{layout.number}].splits")
         if settings.noise_from_splits:
             inputs.fingerprint[f"{name} noise from splits"] = splits_digest(rests)
+            path = settings.splits[0].file
         del rests
         for number, (source, share) in enumerate(zip(settings.splits, shares, strict=True), 1):
             yield f"{name} split {number}", source.file, {"share of the map": f"{share:.3f}"}
+    measured, polarization = draws if settings.noise_from_splits else None, f"{name} polarization"
+    colouring = Colouring(measured, own_depth=not settings.hits, whose=polarization, cure="noise_pol_spectrum")
     for field, part in enumerate(layout.parts):
-        channel, role = inputs.channels[index], f"{name} polarization" if field else name
-        if draws is not None and settings.noise_from_splits and not (field and stated):
-            channel, spectrum = from_splits(channel, field, draws, own_depth=not settings.hits)
-            path, facts = settings.splits[0].file, {"noise": "from the differences of the splits"}
-        elif found := _from_table(layout, channel, field, lmax):
-            spectrum, path, facts = found
-            inputs.fingerprint[f"{role} noise spectrum"] = digest(spectrum.astype(np.float32))
-            question_level(channel, field, spectrum, path, stated=not part.noise.relative)
-        elif part.noise.relative:
-            spectrum, facts = twice_temperature(spectra[0], role, "noise_pol_spectrum"), {"noise": "twice the N_l of I"}
-        else:
-            continue
-        spectra.append(spectrum)
-        inputs.channels[index] = with_spectrum(channel, field, spectrum)
-        yield f"{role} noise spectrum", path, facts | _summary(inputs.channels[index], field, spectrum[0], lmax)
+        channel, role, table = inputs.channels[index], f"{polarization if field else name} noise spectrum", None
+        if read := _from_table(layout, channel, field, lmax):
+            values, path, facts = read
+            table, inputs.fingerprint[role] = NoiseSpectrum(values, str(path)), digest(values.astype(np.float32))
+        inputs.channels[index] = channel = colouring(channel, field, table, stated=not part.noise.relative)
+        if found := colouring.spectra.get(field):
+            origin = facts if table else {"noise": found.origin}
+            yield role, path, origin | _summary(channel, field, found.values[0], lmax)
 
 
 def _from_table(layout: Layout, channel: Channel, field: int, lmax: int) -> tuple[np.ndarray, Path, dict] | None:

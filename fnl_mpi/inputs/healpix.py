@@ -154,8 +154,12 @@ class MapFile:
         """Return (len(columns), npix) in RING order, with NaN in absent pixels and for magnitudes above `bad`."""
         self.require_whole()
         if out is None:
-            require_memory(len(columns) * self.npix * np.dtype(dtype).itemsize, f"{self.path} (nside {self.nside})")
+            require_memory(len(columns) * self.npix * np.dtype(dtype).itemsize, f"{self.path} ({self.pixels})")
             out = np.empty((len(columns), self.npix), dtype)
+        self._fill(out, columns, bad)
+        return out
+
+    def _fill(self, out: np.ndarray, columns: Sequence[str], bad: float) -> None:
         if self.partial:
             out[:] = np.nan
         listed = np.zeros(self.npix if self.partial else 0, bool)
@@ -171,7 +175,6 @@ class MapFile:
             done += size
         if self.partial and np.count_nonzero(listed) < done:
             raise InputError(f"{self.path} lists some pixels more than once.")
-        return out
 
     def facts(self, columns: Sequence[str]) -> dict[str, str]:
         """What was understood of the header, for the user to check."""
