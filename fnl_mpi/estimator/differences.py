@@ -6,6 +6,7 @@ with the variance of δ. It is kept at low L, where the linear term is. The plai
 that was itself measured from the differences, and its σ must hold that.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -40,34 +41,35 @@ def with_differences(normalization: Normalization, model: Ensemble, count: int) 
     samples, skies = zip(*model.realizations.map(lambda one: (one.noise, harmonics.resize(one.x, top))), strict=True)
     means = [np.mean(each, axis=0, dtype=complex) for each in zip(*samples, strict=True)]
 
-    def with_errors(record: Normalization | Hardening, share: float, *, fitted: bool) -> dict[str, Any]:
-        """Its covariance and null skies, if ḡ is off by that share of the variance of one difference's g."""
+    def scatter(index: int) -> list[np.ndarray]:
+        return [np.sqrt(size / (size - 1)) * (g - mean) for g, mean in zip(samples[index], means, strict=True)]
 
-        def errors(index: int) -> list[np.ndarray]:
-            own = [
-                np.sqrt(share * size / (size - 1)) * (g - mean) for g, mean in zip(samples[index], means, strict=True)
-            ]
-            fits = (hardening.fits[statistic] for statistic in design.estimated)
-            return list(map(beyond_fit, own, fits)) if fitted else own
+    def scatter_beyond_fits(index: int) -> list[np.ndarray]:
+        return list(map(beyond_fit, scatter(index), (hardening.fits[statistic] for statistic in design.estimated)))
+
+    def with_errors(
+        record: Normalization | Hardening, share: float, errors: Callable[[int], list[np.ndarray]]
+    ) -> dict[str, Any]:
+        """Its covariance and null skies, if ḡ is off by that share of the variance of each realization's `errors`."""
 
         def products(index: int) -> np.ndarray:
             whitened = np.array([model.twin.whitened(error) for error in errors(index)])
             return (whitened @ whitened.T).astype(float)
 
-        found = np.mean(model.realizations.team.map(products, range(min(size, MOST_SAMPLES))), axis=0)
+        found = share * np.mean(model.realizations.team.map(products, range(min(size, MOST_SAMPLES))), axis=0)
         added, null = np.zeros_like(record.covariance), record.null.copy()
         added[design.estimated, design.estimated] = np.diag(found)
         added[: design.nfit, : design.nfit] = found[: design.nfit, : design.nfit]
         # Each null sky gets the δ of another's noise.
         for index, sky in enumerate(skies):
-            null[index, design.estimated] -= [harmonics.dot(error, sky) for error in errors(index - 1)]
+            null[index, design.estimated] -= [share**0.5 * harmonics.dot(error, sky) for error in errors(index - 1)]
         return {"covariance": record.covariance + added, "null": null}
 
     share = depth_share(model.twin.experiment, model.weight)
     return replace(
         normalization,
-        **(with_errors(normalization, share, fitted=False) if share else {}),
-        hardening=replace(hardening, noise=means, **with_errors(hardening, 1 / count + 1 / size, fitted=True)),
+        **(with_errors(normalization, share, scatter) if share else {}),
+        hardening=replace(hardening, noise=means, **with_errors(hardening, 1 / count + 1 / size, scatter_beyond_fits)),
     )
 
 
