@@ -17,12 +17,13 @@ class ErrorNorm:
     """The two norms of a filtered sky: every mode alike, and every octave of l alike.
 
     Large scales converge last and carry the local signal, but are too few to show in the first norm.
-    Given a team, it takes this rank's share of the sky, and is collective.
+    Multipoles below `lmin` do not count. Given a team, it takes this rank's share of the sky, and is collective.
     """
 
-    def __init__(self, experiment: Experiment, team: Team = SERIAL) -> None:
+    def __init__(self, experiment: Experiment, team: Team = SERIAL, *, lmin: int = 0) -> None:
         variance = isotropic.diagonal_of(experiment.inverse_covariance)
         whitening = np.divide(1, variance, out=np.zeros_like(variance), where=variance > 1e-100)
+        whitening[:, :lmin] = 0
         self._weights = [whitening, whitening / (np.arange(experiment.lmax + 1) + 0.5) ** 2]
         self._orders = Orders(experiment.lmax, team)
 

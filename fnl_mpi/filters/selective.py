@@ -11,8 +11,10 @@ from dataclasses import replace
 import numpy as np
 
 from fnl_mpi.filters.base import Filter, Filtered
+from fnl_mpi.filters.convergence import ErrorNorm
 from fnl_mpi.observation.channel import Channel
 from fnl_mpi.observation.experiment import Experiment
+from fnl_mpi.observation.view import View
 from fnl_mpi.sphere import alm as harmonics
 from fnl_mpi.sphere import isotropic
 
@@ -27,16 +29,21 @@ class Selective(Filter):
 
     def __init__(self, experiment: Experiment, make: Callable[[Experiment], Filter]) -> None:
         self._experiment, channels = experiment, experiment.channels
-        self._windows, self._guide = _windows(experiment), _guide(experiment)
-        self._striped = any(channel.view.stripes for channel in channels)
+        views = [channel.view for channel in channels]
+        self._windows, self._guide = _windows(views, experiment.lmax), _guide(views)
+        self._striped = any(view.stripes for view in views)
         self._filters = {
             subset: make(
                 replace(
                     experiment, channels=tuple(_unselective(channels[number], len(subset) > 1) for number in subset)
                 )
             )
-            for subset in solved_subsets(experiment)
+            for subset in solved_subsets(views, experiment.lmax)
         }
+        # Large scales converge last, so a solve does not wait for those that it does not give. The guide gives all.
+        for subset in self._windows.keys() - {self._guide}:
+            system, lmin = self._filters[subset].system, int(self._windows[subset].argmax())
+            self._filters[subset].norm = ErrorNorm(system.experiment, system.team, lmin=lmin)
         super().__init__(self._filters[max(self._filters, key=len)].system)
 
     def __call__(self, maps: Sequence[np.ndarray], *, tolerance: float | None = None) -> Filtered:
@@ -73,22 +80,22 @@ class Selective(Filter):
         return np.sum([harmonics.scale(x_of(subset), window) for subset, window in self._windows.items()], axis=0)
 
 
-def solved_subsets(experiment: Experiment) -> list[Subset]:
+def solved_subsets(views: Sequence[View], lmax: int) -> list[Subset]:
     """The sets of channels that each take a solve."""
-    return [subset for subset in dict.fromkeys([*_windows(experiment), _guide(experiment)]) if subset]
+    return [subset for subset in dict.fromkeys([*_windows(views, lmax), _guide(views)]) if subset]
 
 
-def _windows(experiment: Experiment) -> dict[Subset, np.ndarray]:
+def _windows(views: Sequence[View], lmax: int) -> dict[Subset, np.ndarray]:
     """The multipoles that each set of channels gives."""
-    used = np.array([channel.view.uses(np.arange(experiment.lmax + 1)) for channel in experiment.channels]).T
+    used = np.array([view.uses(np.arange(lmax + 1)) for view in views]).T
     subsets = [tuple(np.flatnonzero(each).tolist()) for each in used]
     return {one: np.array([each == one for each in subsets]) for one in dict.fromkeys(subsets[2:]) if one}
 
 
-def _guide(experiment: Experiment) -> Subset:
+def _guide(views: Sequence[View]) -> Subset:
     """The channels that predict the others' stripes."""
-    whole = tuple(number for number, channel in enumerate(experiment.channels) if not channel.view.stripes)
-    return whole if len(whole) < len(experiment.channels) else ()
+    whole = tuple(number for number, view in enumerate(views) if not view.stripes)
+    return whole if len(whole) < len(views) else ()
 
 
 def _unselective(channel: Channel, joined: bool) -> Channel:

@@ -6,7 +6,8 @@ from pathlib import Path
 
 from fnl_mpi.cluster.memory import Room
 from fnl_mpi.cluster.world import with_threads
-from fnl_mpi.config import Config
+from fnl_mpi.config import MAX_L, Config
+from fnl_mpi.filters.selective import solved_subsets
 from fnl_mpi.inputs.read import peek_pixels
 from fnl_mpi.parallel import Team
 from fnl_mpi.pipeline.data import Data, FileSource, Source
@@ -41,8 +42,10 @@ class Analysis:
         budget.require(settings.filter.lmax or settings.estimator.lmax)
         inputs = world.on_root(source.inputs)
         exact = all(channel.is_white and not channel.view.is_selective for channel in inputs.channels)
-        settings = replace(settings, exact=exact)
+        subsets = solved_subsets([channel.view for channel in inputs.channels], settings.filter.lmax or MAX_L)
+        settings = replace(settings, exact=exact, joined=tuple(map(len, subsets)))
         settings = replace(settings, **world.on_root(lambda: adaptations(settings, output, inputs.fingerprint)))
+        budget = replace(budget, settings=settings)
         return cls(settings, Data(source, inputs), Folder.of(output, settings, inputs.fingerprint), world, budget)
 
     @classmethod

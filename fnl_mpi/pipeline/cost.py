@@ -8,7 +8,6 @@ import numpy as np
 
 from fnl_mpi.estimator.pairs import GROUP, HELD_BYTES, ROWS
 from fnl_mpi.filters.base import DEFAULT_TOLERANCE
-from fnl_mpi.filters.selective import solved_subsets
 from fnl_mpi.observation.experiment import Experiment
 from fnl_mpi.pipeline.memory import Sizes, analysis_need
 from fnl_mpi.pipeline.settings import Settings
@@ -96,7 +95,7 @@ class Workload:
             experiment.nfield,
             experiment.lmax,
             settings.estimator.lmax,
-            _steps(settings, experiment) * sum(map(len, solved_subsets(experiment))) / len(experiment.channels),
+            _steps(settings, experiment) * (sum(settings.joined) / len(experiment.channels) or 1),
             (factors + _FACTORS["lensing"] * ("lensing" not in names)) * (2 if experiment.nfield > 1 else 1),
             1 + len(names) * (1 + (cuts**2).sum()),
             len(names),

@@ -32,10 +32,14 @@ class Sizes:
         return 1 if self.settings.estimator.fields == "T" else 3
 
     @property
+    def maps(self) -> float:
+        return self.nfield * sum(each.grid.npix * np.dtype(each.grid.precision).itemsize for each in self.pixels)
+
+    @property
     def held(self) -> float:
         """What every rank holds throughout: the libraries, the weights and one set of maps."""
-        weights, grids = 1 if self.nfield == 1 else 4, [each.grid for each in self.pixels]
-        return _PYTHON_BYTES + sum(g.npix * (4 * weights + self.nfield * np.dtype(g.precision).itemsize) for g in grids)
+        weights = 1 if self.nfield == 1 else 4
+        return _PYTHON_BYTES + 4 * weights * sum(each.grid.npix for each in self.pixels) + self.maps
 
     def theory(self, lmax: int) -> float:
         """Rank 0's peak in CAMB, with radial functions up to lmax. The spectrum goes as far as the filter might."""
@@ -44,13 +48,16 @@ class Sizes:
 
     @property
     def solve(self) -> float:
-        """A few a_lm are on every rank, and the rest is split."""
-        lmax, spins = self.filter_lmax, min(self.nfield, 2)
-        alm, sums = 16 * self.nfield * harmonics.size(lmax), 32 * spins * lmax**2
-        # Several channels may each add their excess noise to the unknowns.
-        unknowns = 1 + len(self.pixels) * (len(self.pixels) > 1 and not self.settings.exact)
-        shared = 8 * alm * unknowns + (64 * harmonics.size(lmax) + 22 * self.nfield * lmax**2) * len(self.pixels)
-        return self.held + 6 * alm + (shared + sums * (2 - 1 / self.team)) / self.team
+        """A few a_lm are on every rank, and the rest is split. Each solve has its own arrays for each channel."""
+        lmax, spins, joined = self.filter_lmax, min(self.nfield, 2), self.settings.joined or (len(self.pixels),)
+        alm, sums, octaves = 16 * self.nfield * harmonics.size(lmax), 32 * spins * lmax**2, 22 * self.nfield * lmax**2
+        # Coloured channels that are joined each have their own unknowns and octaves.
+        own = [count for count in joined if count > 1 and not self.settings.exact]
+        shared = (
+            8 * alm * max(own, default=1) + (64 * harmonics.size(lmax) + octaves) * sum(joined) + octaves * sum(own)
+        )
+        between_solves = (3 * alm + self.maps) * (len(joined) > 1)
+        return self.held + 6 * alm + between_solves + (shared + sums * (2 - 1 / self.team)) / self.team
 
     @property
     def lensing(self) -> float:

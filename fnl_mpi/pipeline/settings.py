@@ -28,6 +28,7 @@ class Settings:
     defined: every [[shape]], in use or not.
     plain, reshaped: the output folder holds realizations with no twins, or skies that were filtered for other shapes.
     exact: every channel has white noise and uses all its modes. splits: how many each channel has.
+    joined: how many channels each solve of one sky takes, once the inputs are read.
     """
 
     cosmology: Cosmology
@@ -41,6 +42,7 @@ class Settings:
     reshaped: bool = False
     exact: bool = True
     splits: tuple[int, ...] = ()
+    joined: tuple[int, ...] = ()
 
     @classmethod
     def of(cls, config: Config) -> "Settings":

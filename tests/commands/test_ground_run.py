@@ -14,6 +14,7 @@ from fnl_mpi import ObservedMap, analyse_maps
 from fnl_mpi.config import load_config
 from fnl_mpi.errors import InputError
 from fnl_mpi.observation.draws import gaussian_sky
+from fnl_mpi.pipeline.memory import Sizes
 from fnl_mpi.simulation.survey import ecliptic_hits
 from fnl_mpi.theory.cosmology import Cosmology, spectra
 from tests.cluster.runs import assert_same
@@ -80,6 +81,11 @@ def test_the_example_runs_and_its_own_skies_can_be_measured(config, tmp_path):
     (again,) = result("estimate", config, made["map"])
     assert again["model_check"]["passed"], again["model_check"]["problems"]
     assert result("filter", config, "-o", tmp_path / "t.fits")["lmax"] >= 20
+
+
+def test_the_refusal_for_memory_counts_every_solve(config, monkeypatch):
+    monkeypatch.setattr(Sizes, "solve", property(lambda sizes: 1e15 * (sizes.settings.joined == (1, 2))))
+    assert "This job needs" in refusal("prepare", config)
 
 
 def test_a_team_of_two_ranks_gives_the_same(config, mpich):

@@ -8,10 +8,13 @@ import pytest
 from pixell import curvedsky, enmap
 from scipy.linalg import block_diag
 
+from fnl_mpi.filters.base import DEFAULT_TOLERANCE
+from fnl_mpi.filters.convergence import ErrorNorm
 from fnl_mpi.filters.methods import make_filter
 from fnl_mpi.inputs.footprint import Footprint
 from fnl_mpi.observation.draws import gaussian_sky
 from fnl_mpi.observation.stripes import without_stripes
+from fnl_mpi.observation.view import View
 from fnl_mpi.sphere import alm
 from fnl_mpi.sphere.car import Car
 from fnl_mpi.sphere.rotation import angles_of
@@ -100,6 +103,24 @@ def test_a_looser_tolerance_saves_steps_and_keeps_the_product_with_the_response(
     assert 0 < np.sqrt(np.mean(np.square(errors))) < 1e-3
     maps = draw_maps(experiment)
     assert len(sky_filter(maps, tolerance=0.02).errors) < len(sky_filter(maps).errors)
+
+
+@pytest.mark.parametrize("polarized", [False, True])
+def test_the_tolerance_holds_in_each_range_of_l(polarized):
+    experiment = ground_experiment(16, 40, joint=True, polarized=polarized, lmin=30)
+    maps = draw_maps(experiment)
+    found, truth = (make_filter(experiment, tolerance=each)(maps).x for each in (None, 1e-5))
+    for norm in (ErrorNorm(experiment), ErrorNorm(experiment, lmin=30)):
+        assert norm.relative(found - truth, truth) < 2 * DEFAULT_TOLERANCE
+
+
+def test_a_solve_does_not_wait_for_large_scales_that_it_does_not_give():
+    experiment = ground_experiment(16, 40, joint=True, polarized=True, lmin=30)
+    space, ground = experiment.channels
+    whole = replace(experiment, channels=(space, replace(ground, view=View(doubted_below=30))))
+    maps = draw_maps(experiment)
+    parts = make_filter(replace(experiment, channels=(space,)))(maps[:1]), make_filter(whole)(maps)
+    assert len(make_filter(experiment)(maps).errors) < sum(len(part.errors) for part in parts)
 
 
 def test_pick_up_does_not_reach_the_filtered_sky():
