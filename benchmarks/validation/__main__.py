@@ -12,8 +12,8 @@ from typing import Any
 from benchmarks.common import RESULTS, save
 from benchmarks.speed.cases import PLANCK_COMMON_MASK, WMAP
 from benchmarks.validation import summary
-from benchmarks.validation.cases import CASES, COMPARED, Case
-from benchmarks.validation.false_alarms import false_alarms
+from benchmarks.validation.cases import CASES, COMPARED
+from benchmarks.validation.false_alarms import THREE_SHAPES, false_alarms
 from benchmarks.validation.gain import gain
 from benchmarks.validation.recovery import recovery
 from benchmarks.validation.seeds import seed_scatter
@@ -43,8 +43,7 @@ def validate(words: list[str], world: Team) -> None:
         runs["seeds"] = lambda: seed_scatter(PLANCK_COMMON_MASK.shrunk(8), FOLDER / "seeds", world)
         runs["gain: Planck's depth"] = lambda: gain(PLANCK_COMMON_MASK.shrunk(4), world)
     runs["gain: WMAP's size"] = lambda: gain(WMAP, world)
-    small = Case(True, 1, nside=32, lmax=64, count=16)
-    runs["false alarms"] = lambda: false_alarms(small, FOLDER / "false_alarms", world, 10, 300)
+    runs["false alarms"] = lambda: false_alarms(THREE_SHAPES, FOLDER / "false_alarms", world, 10, 300)
     runs["series"] = lambda: [series_error(unevenness) for unevenness in (0.1, 0.3, 0.6, 1.0)]
     for name, run in runs.items():
         if not words or any(word in name for word in words):

@@ -5,6 +5,7 @@ are there beyond chance, and move f_NL. The other asks whether z has excess powe
 any range of L or at any one place.
 """
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -54,7 +55,7 @@ def _check(
     chi2 = scores @ np.linalg.solve(covariance / np.outer(errors, errors), scores)
     chance = fdtrc(count, SAMPLES_EACH * (len(fit.samples) - 1), chi2 / count) if count else 1.0
     move = (row["fnl"] - row["fnl_hardened"]) / row["sigma"]
-    (of_power, excess), (of_peak, place) = _excess(fit, probe, noise), noise.peak(_rest(fit, probe))
+    (of_power, excess), (of_peak, place) = _excess(fit, probe, noise), noise.peak(noise.tamed(_rest(fit, probe)))
     excess_chance = min(1.0, 2 * min(of_power, of_peak))
     understated = float(np.sqrt(1 + max(excess, 0) / variance))
 
@@ -94,6 +95,20 @@ class _Noise:
         self._grid, modes = Grid.gauss_legendre(4 * self._lmax), (2 * np.arange(self._lmax + 1) + 1) @ (fit.rms > 0)
         self._map = sum(self._grid.synthesis(z)[0] ** 2 for z in self.samples) * 4 * np.pi / modes / count
         self.unevenness = 4 * np.pi * self._grid.integrate(self._map**2) / self._grid.integrate(self._map) ** 2
+        self._unit = np.median(fit.rms[fit.rms > 0])
+
+    def tamed(self, z: np.ndarray) -> np.ndarray:
+        """z with its peaks lowered, which would otherwise pass for rarer than they are.
+
+        Where a few large-scale modes make up z, as for the equilateral shape, smoothing does not shorten its tail.
+        """
+        values = self._grid.synthesis(z)
+        values = np.where(values > 0, self._cube_root(values), values)
+        return self._grid.adjoint_synthesis(values, self._lmax, quadrature=True)
+
+    def _cube_root(self, values: np.ndarray) -> np.ndarray:
+        """z is a power, like a χ² variable, so this is close to Gaussian."""
+        return 3 * (np.cbrt(np.maximum(1 + self._unit * values, 0.1)) - 1) / self._unit
 
     def times(self, alm: np.ndarray) -> np.ndarray:
         return self._grid.adjoint_synthesis(self._map * self._grid.synthesis(alm), self._lmax, quadrature=True)
@@ -108,10 +123,7 @@ class _Noise:
             modes, squared = (2 * ell + 1) * window**2, squared_kernel(window)
             variance = self._grid.synthesis(harmonics.scale(moments, squared))[0]
             spread = np.sqrt(np.maximum(variance, modes.sum() / (4 * np.pi)))
-            # z is a power, like a χ² variable, so its cube root is close to Gaussian.
-            unit = np.median(fit.rms[fit.rms > 0])
-            values = self._grid.synthesis(harmonics.scale(z, window))[0]
-            scores = np.abs(3 * (np.cbrt(np.maximum(1 + unit * values, 0.1)) - 1) / (unit * spread))
+            scores = np.abs(self._cube_root(self._grid.synthesis(harmonics.scale(z, window))[0])) / spread
             # A smooth field has about ⟨L²⟩ u² independent chances of a peak of height u.
             trials = 1 + np.average(ell * (ell + 1), weights=modes) * scores.max() ** 2
             freedom = (len(self.samples) - 1) * len(ell) ** 2 / modes.sum()
@@ -132,18 +144,19 @@ def _rest(fit: PatternFit, z: np.ndarray) -> np.ndarray:
 
 def _excess(fit: PatternFit, probe: np.ndarray, noise: _Noise) -> tuple[float, float]:
     """The chance of so much power in what the fit leaves of z, and the variance that the excess adds to K − ḡ·x."""
-    ell = np.arange(len(fit.rms))
+    ell, rests = np.arange(len(fit.rms)), [_rest(fit, z) for z in (probe, *noise.samples)]
 
-    def power(z: np.ndarray) -> np.ndarray:
-        return harmonics.power(_rest(fit, z))[0] * (2 * ell + 1) * (fit.harm > 0)
+    def powers(maps: Iterable[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+        first, *others = (harmonics.power(z)[0] * (2 * ell + 1) * (fit.harm > 0) for z in maps)
+        return first, np.mean(others, axis=0)
 
-    own, expected = power(probe), np.mean([power(z) for z in noise.samples], axis=0)
+    own, expected = powers(map(noise.tamed, rests))
     ends = [end for end in sorted({min(4 << k, ell[-1]) for k in range(5)}) if expected[: end + 1].any()]
     if not ends:
         return 1.0, 0.0
     modes = np.cumsum(expected)[ends] / noise.unevenness
     chances = fdtrc(modes, modes * (len(noise.samples) - 1), np.cumsum(own)[ends] / np.cumsum(expected)[ends])
-    return float(min(1, len(ends) * chances.min())), float(fit.harm @ (own - expected))
+    return float(min(1, len(ends) * chances.min())), float(fit.harm @ np.subtract(*powers(rests)))
 
 
 def _cause(name: str, amplitude: float) -> str:

@@ -11,7 +11,7 @@ from scipy.stats import binom
 from benchmarks.common import analysis_of
 from benchmarks.speed.cases import PLANCK_COMMON_MASK
 from benchmarks.validation.cases import Case
-from benchmarks.validation.false_alarms import false_alarms
+from benchmarks.validation.false_alarms import THREE_SHAPES, false_alarms, on_true_skies
 from benchmarks.validation.wrong_model import PATCH, PATCH_DEGREES, Truth, measured, moves
 from fnl_mpi.checks.self_check import self_check
 from fnl_mpi.commands.montecarlo import montecarlo
@@ -105,4 +105,11 @@ def test_true_skies_fail_no_more_often_than_one_in_a_thousand(tmp_path):
     """So few skies test the rate itself only roughly. The tails of the two chances at 1% test what sets it."""
     found = false_alarms(Case(True, 1, nside=16, lmax=32, count=16), tmp_path, SERIAL, 2, 150)
     assert found["failed"] <= binom.isf(1e-3, found["skies"], 1e-3)
-    assert max(found["chance_below_1%"], found["excess_chance_below_1%"]) <= binom.isf(1e-3, found["skies"], 0.01)
+    assert max(found["chance_below_1%"] + found["excess_chance_below_1%"]) <= binom.isf(1e-3, found["skies"], 0.01)
+
+
+def test_a_chance_spot_of_large_scale_power_is_no_fault_of_the_model(tmp_path):
+    """Were its pattern Gaussian, each of these true skies would be rarer than 1 in 10,000 for the equilateral shape."""
+    failed, _, excess_chance = on_true_skies(THREE_SHAPES.analysis(tmp_path, SERIAL, seed=3), [931, 957, 975, 983]).T
+    assert not failed.any()
+    assert excess_chance[1].max() < 0.1
